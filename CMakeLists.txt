@@ -1,0 +1,27 @@
+cmake_minimum_required(VERSION 3.25)
+project(spantrain VERSION 0.1.0 LANGUAGES C CXX)
+
+option(SPANTRAIN_TESTS "Build the tests" ON)
+option(SPANTRAIN_WERROR "Treat compiler warnings in the source as errors" OFF)
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+endif()
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+
+include(GNUInstallDirs)
+include(cmake/rooms.cmake)
+
+# From the bottom up: a room includes only rooms that come before it.
+foreach(room core kernels autograd layers data checkpoints trainer)
+  add_subdirectory(${room})
+endforeach()
+
+if(SPANTRAIN_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

@@ -1,0 +1,78 @@
+// Reverse-mode differentiation: ops record closures on a tape, which replays them backwards, once.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <vector>
+
+#include "autograd/tensor.h"
+
+namespace spantrain {
+
+// Where the gradient of one value gathers. It holds no memory before the first contribution.
+class Gradient {
+ public:
+  using Ptr = std::shared_ptr<Gradient>;
+
+  // An empty slot for a value shaped like `value`.
+  static Ptr of(const Tensor& value);
+  // A slot that adds into `sum`, for parameters.
+  static Ptr into(Tensor sum);
+  // An empty slot whose memory is some columns of `whole`'s.
+  static Ptr part_of(Ptr whole, Range columns);
+
+  bool empty() const { return !written_; }
+  // The sum so far, zeros if there is none. For kernels that add to their output.
+  const Tensor& sum();
+  // Hands the sum over and lets go of its memory.
+  Tensor take();
+
+  // Adds a contribution; the slot may keep `part` as its own memory.
+  void add(Tensor part);
+  // For kernels that overwrite their output: they write to target(), and commit() adds that.
+  Tensor target();
+  void commit(const Tensor& target);
+  // For kernels that can do both: calls write(view, accumulate).
+  void contribute(const std::function<void(const View&, bool)>& write);
+
+ private:
+  const Tensor& memory();
+
+  View layout_;
+  Tensor sum_;
+  bool written_ = false;
+  Ptr whole_;
+  Range columns_;
+};
+
+// A value and, if a gradient is wanted for it, its slot. Closures keep only the half that they need.
+struct Variable {
+  Tensor value;
+  Gradient::Ptr gradient;
+};
+
+class Tape {
+ public:
+  explicit Tape(bool recording) : recording_(recording) {}
+
+  bool recording() const { return recording_; }
+  // The result of an op: it gets a gradient slot while the tape records.
+  Variable output(Tensor value) const;
+
+  template <class Closure>
+  void record(Closure&& backward) {
+    if (recording_) closures_.emplace_back(std::forward<Closure>(backward));
+  }
+
+  // Losses seed their own gradients. Each closure, and all that it saved, is dropped as soon as it has run.
+  void backward();
+
+ private:
+  bool recording_;
+  std::vector<std::function<void()>> closures_;
+};
+
+// Runs `body` without saving anything but its input, and again when the backward pass gets there.
+Variable recomputed(Tape& tape, const Variable& input, const std::function<Variable(Tape&, const Variable&)>& body);
+
+}  // namespace spantrain

@@ -1,0 +1,2 @@
+spantrain_room(checkpoints)
+target_link_libraries(spantrain_checkpoints PUBLIC spantrain_layers)

@@ -1,0 +1,2 @@
+spantrain_room(data)
+target_link_libraries(spantrain_data PUBLIC spantrain_core)

@@ -1,0 +1,9 @@
+find_package(OpenMP REQUIRED COMPONENTS CXX)
+find_package(hwy REQUIRED GLOBAL)
+find_package(dnnl REQUIRED)
+
+spantrain_room(kernels)
+target_link_libraries(spantrain_kernels PUBLIC spantrain_core hwy::hwy PRIVATE OpenMP::OpenMP_CXX DNNL::dnnl)
+# AVX2, AVX-512, NEON and a portable fallback. The micro-kernels keep arrays of vectors, which SVE's types forbid.
+target_compile_definitions(spantrain_kernels PUBLIC
+  "HWY_DISABLED_TARGETS=(HWY_SSSE3|HWY_SSE4|HWY_AVX3_DL|HWY_SVE|HWY_SVE2|HWY_SVE_256|HWY_SVE2_128)")

@@ -1,0 +1,51 @@
+// A caching memory pool a device. Once a step has run, the next one of its size asks the system for nothing.
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <cstdint>
+#include <string>
+
+#include "kernels/view.h"
+
+namespace spantrain {
+
+enum class Purpose : std::uint8_t { weights, gradients, optimizer, activations, cache, scratch };
+constexpr int kPurposes = 6;
+
+// Owns a block of the pool, aligned to 64 bytes and not cleared.
+class Buffer {
+ public:
+  Buffer(Index bytes, Device device, Purpose purpose);
+  ~Buffer();
+  Buffer(const Buffer&) = delete;
+  Buffer& operator=(const Buffer&) = delete;
+
+  std::byte* data() const { return data_; }
+
+ private:
+  std::byte* data_ = nullptr;
+  Index bytes_;
+  Device device_;
+  Purpose purpose_;
+};
+
+struct MemoryUse {
+  Index current = 0;
+  Index peak = 0;
+  std::array<Index, kPurposes> at_peak{};  // by purpose
+  Index system_requests = 0;               // how often the pool had to grow
+};
+
+MemoryUse memory_use(Device device);
+void reset_peak_memory(Device device);
+
+// For example "weights 1.2 GiB, activations 310 MiB".
+std::string describe_peak(const MemoryUse& use);
+std::string format_bytes(Index bytes);
+
+// Copies between host memory, which is packed, and a view. A rehearsal reads as zeros.
+void copy_to_device(const void* host, const View& to);
+void copy_to_host(const View& from, void* host);
+
+}  // namespace spantrain

@@ -1,0 +1,2 @@
+spantrain_room(layers)
+target_link_libraries(spantrain_layers PUBLIC spantrain_autograd)

@@ -1,0 +1,74 @@
+// What config.json says about a model. Comments give a field's key there, where it differs.
+#pragma once
+
+#include <cstdint>
+#include <limits>
+#include <string>
+#include <vector>
+
+#include "kernels/span_search/geometry.h"
+
+namespace spantrain {
+
+struct MambaConfig {
+  Index heads = 128;       // mamba_num_heads
+  Index head_dim = 64;     // mamba_head_dim
+  Index state_size = 128;  // ssm_state_size
+  Index groups = 8;        // n_groups
+  Index conv_kernel = 4;
+  Index chunk_size = 128;  // kept for export: it only changes rounding, and the scan picks its own
+  bool conv_bias = true;   // use_conv_bias
+  double time_step_min = 0.001;
+  double time_step_max = 0.1;
+  double time_step_floor = 1e-4;
+  double time_step_limit_low = 0;  // time_step_limit
+  double time_step_limit_high = std::numeric_limits<double>::infinity();
+
+  bool operator==(const MambaConfig&) const = default;
+};
+
+enum class AttentionKind : std::uint8_t { dense, superlinear };
+
+// How attention looks at its keys. Unlike the sizes, this may change between steps.
+struct AttentionSettings {
+  AttentionKind kind = AttentionKind::dense;
+  SpanSettings spans;
+
+  bool operator==(const AttentionSettings&) const = default;
+};
+
+struct AttentionConfig {
+  Index heads = 32;    // num_attention_heads
+  Index kv_heads = 8;  // num_key_value_heads
+  Index head_dim = 128;
+  AttentionSettings settings;  // model_type and span_attention_*
+
+  bool operator==(const AttentionConfig&) const = default;
+};
+
+enum class InitScheme : std::uint8_t {
+  nemotron,  // matrices N(0, initializer_range^2), output projections over sqrt(layers); A in -[1, 16]
+  fan_in,    // for small models: embeddings N(0, initializer_range^2), other matrices U(+-1/sqrt(fan-in)); A = -1
+};
+
+struct ModelConfig {
+  std::string pattern;  // hybrid_override_pattern: M is Mamba-2, * attention, - MLP
+  Index vocab_size = 131072;
+  Index hidden_size = 4096;
+  Index intermediate_size = 21504;
+  double norm_epsilon = 1e-5;  // layer_norm_epsilon
+  MambaConfig mamba;
+  AttentionConfig attention;
+
+  InitScheme init_scheme = InitScheme::nemotron;
+  double initializer_range = 0.02;
+  bool rescale_prenorm_residual = true;
+
+  std::vector<Index> end_tokens{2};  // eos_token_id: training appends the first, generation stops at any
+
+  // Throws an InputError that names the key of a size that cannot work.
+  void validate() const;
+  bool operator==(const ModelConfig&) const = default;
+};
+
+}  // namespace spantrain

@@ -1,0 +1,92 @@
+// A Nemotron-H model: embedding, a stack of residual layers, and the head.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "layers/config.h"
+#include "layers/layer.h"
+
+namespace spantrain {
+
+// Sequences laid end to end, without padding. A row is an index into `tokens`.
+struct Batch {
+  std::vector<Index> tokens;
+  std::vector<Index> starts;     // the first row of each sequence, then tokens.size()
+  std::vector<Index> loss_rows;  // rising, without repeats
+  std::vector<Index> targets;    // the token that each loss row should predict
+  std::vector<Range> needles;    // none, or for each loss row the rows that it copies from (empty if unknown)
+};
+
+struct StepOptions {
+  double loss_scale = 1;  // gradients are those of loss_scale * (sum of losses): 1 / the step's supervised tokens
+  bool skip_unread_rows = true;
+  bool recompute = false;
+  RouterLoss router_loss = RouterLoss::none;
+  double router_weight = 1;
+  bool keep_logits = false;
+};
+
+// Sums over a batch's loss rows, so that the results of micro-batches add up.
+struct StepResult {
+  double loss = 0;            // cross-entropy
+  Index correct = 0;          // rows whose likeliest token is the target
+  RouterTally routing;        // of Superlinear layers
+  std::vector<float> logits;  // [loss rows, vocabulary], with keep_logits
+};
+
+// What the mixers remember of one sequence so far.
+struct InferenceState {
+  Index length = 0;
+  std::vector<MixerState> layers;
+};
+
+class Model {
+ public:
+  // Weights are zero until they are initialised or loaded.
+  Model(ModelConfig config, Device device);
+  ~Model();
+  Model(const Model&) = delete;
+  Model& operator=(const Model&) = delete;
+
+  void initialise(std::uint64_t seed);
+  // A model that turns Superlinear for the first time draws its search queries from `seed`. It keeps them when it
+  // turns dense again, untrained.
+  void set_attention(const AttentionSettings& settings, std::uint64_t seed);
+
+  const ModelConfig& config() const { return config_; }
+  Device device() const { return device_; }
+  // The embedding, each layer, then the final norm with the head.
+  std::vector<ParameterGroup*> groups();
+  // Those that are present, in the groups' order.
+  std::vector<Parameter*> parameters();
+
+  // Needed before the first forward_backward(); inference does without.
+  void allocate_gradients();
+  // Adds this batch's gradients to the groups' buffers.
+  StepResult forward_backward(const Batch& batch, const StepOptions& options);
+
+  // Room for `capacity` tokens. The state grows past that when it must, at the price of a copy.
+  InferenceState start_sequence(Index capacity) const;
+  // Feeds the next tokens of a sequence, a prompt's chunk or one generated token, and returns the logits
+  // [logit_rows, vocabulary] of the last `logit_rows` of them.
+  std::vector<float> extend(InferenceState& state, std::span<const Index> tokens, Index logit_rows,
+                            bool skip_unread_rows = true) const;
+
+ private:
+  Variable final_hidden(Tape& tape, std::span<const Index> tokens, const Pass& pass, bool skip_unread_rows,
+                        bool recompute, InferenceState* state) const;
+
+  ModelConfig config_;
+  Device device_;
+  ParameterGroup input_{"backbone."};
+  std::vector<std::unique_ptr<Layer>> layers_;
+  ParameterGroup output_{""};
+  const Parameter& embeddings_;
+  const Parameter& final_norm_;
+  const Parameter& head_;
+};
+
+}  // namespace spantrain

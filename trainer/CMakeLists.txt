@@ -1,0 +1,2 @@
+spantrain_room(trainer)
+target_link_libraries(spantrain_trainer PUBLIC spantrain_checkpoints)
