@@ -1,0 +1,39 @@
+// The one attention primitive: softmax(q k^T / sqrt(D)) v over a range of keys, for S ranges of each query head.
+// Dense, window, span and decode attention differ only in their ranges. No matrix of scores is stored, and a
+// range's result does not depend, to the bit, on what other ranges are in the call.
+#pragma once
+
+#include "kernels/view.h"
+
+namespace spantrain::kernels {
+
+struct AttentionInputs {
+  View q;       // [R, H D]
+  View k;       // [T, G D]; head h reads KV head h / (H / G)
+  View v;       // [T, G D]
+  View ranges;  // [R, H S 2] int64: key rows [begin, end)
+  Index head_dim;
+
+  Index heads() const { return q.columns / head_dim; }
+  Index kv_heads() const { return k.columns / head_dim; }
+  Index slots() const { return ranges.columns / (2 * heads()); }
+};
+
+// Writes out [R, H S D], unless it is none, and the log-sum-exp of the scaled scores, lse [R, H S]. An empty range
+// gives zeros and -infinity.
+void range_attention_forward(const AttentionInputs& in, View out, View lse);
+
+struct AttentionGradients {
+  View d_q;        // [R, H D], written: the sum over a head's ranges
+  View d_q_slots;  // [R, H S D], scratch; it may be d_q itself when S = 1
+  View d_k;        // added to
+  View d_v;        // added to
+};
+
+// Flash attention's backward pass for each range, where all ranges of a head share d_out [R, H D]. With
+// p = exp(score - lse): d_v += p d_out, and a score's gradient is p (d_out . v - row_term). lse and row_term are
+// [R, H S] and come from span_combine_backward, which folds each range's weight into them.
+void range_attention_backward(const AttentionInputs& in, View d_out, View lse, View row_term,
+                              const AttentionGradients& gradients);
+
+}  // namespace spantrain::kernels

@@ -1,0 +1,27 @@
+// A loss on the scores of a query head's A anchors:  -weight log(sum_t softmax(scores)[t] merit[t]).
+// `needle` and `distill` differ only in their targets: log_merit [n, H A] and weight [n, H].
+#pragma once
+
+#include "kernels/view.h"
+
+namespace spantrain::kernels {
+
+struct RouterTargets {
+  View log_merit;
+  View weight;
+};
+
+// ranges [n, H (1 + A) 2] as key_ranges writes them; needles [n, 2] int64, key rows [begin, end).
+// Merit is 1 for a span that holds all of the needle that lies before the window, else 0. Weight is 1 if a span has
+// merit, and 0 if none has, or if the needle is empty or no part of it lies before the window.
+void needle_targets(View ranges, View needles, const RouterTargets& targets);
+
+// range_lse [n, H (1 + A)] of the window and the spans; dense_lse [n, H] of all keys. Merit is a span's share of
+// dense attention, over the largest such share. Weight is the share outside the window, and 0 if there is no span.
+void distill_targets(View range_lse, View dense_lse, const RouterTargets& targets);
+
+// scores [n, H A], -infinity where there is no anchor. Writes losses [n, H] and the gradient of
+// scale * (sum of losses), d_scores [n, H A]. Both are zero where the weight is.
+void router_loss(View scores, const RouterTargets& targets, float scale, View losses, View d_scores);
+
+}  // namespace spantrain::kernels

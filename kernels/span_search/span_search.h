@@ -1,0 +1,40 @@
+// The first step of Superlinear attention: score a query's anchors, keep the best, and turn them into key ranges.
+// R query rows of H heads meet T key rows of G heads, all of size D; head h reads KV head h / (H / G).
+#pragma once
+
+#include "kernels/view.h"
+
+namespace spantrain::kernels {
+
+// The columns of a `places` table [R, 4] int64, which says where each query stands.
+enum Place : std::uint8_t {
+  kOwnKey,         // the row of its own key
+  kPosition,       // its position in its sequence, whose first key is so in row own key - position
+  kBackwardReach,  // of its spans
+  kForwardReach,
+  kPlaceColumns,
+};
+
+struct SearchInputs {
+  View search_q;  // [R, H D]
+  View k;         // [T, G D]
+  Index head_dim;
+};
+
+// The anchors of a query are the key rows own key - o, for each o <= position of `offsets` [A, 1] int64, rising.
+// A score is search_q . k, unscaled. Writes the n best of each head, best first, a tie going to the farthest:
+// anchors [R, H n] int64 and scores [R, H n]. Slots left over get -1 and -infinity.
+void span_search_forward(const SearchInputs& in, View places, View offsets, View anchors, View scores);
+
+// The same with n = A and no choice: slot a holds the anchor at offsets[a], if there is one.
+void score_all_anchors(const SearchInputs& in, View places, View offsets, View anchors, View scores);
+
+// For anchors and d_scores [R, H n] of either. Writes d_search_q. Adds to d_k.
+void span_search_backward(const SearchInputs& in, View anchors, View d_scores, View d_search_q, View d_k);
+
+// Writes ranges [R, H (1 + n) 2] int64, pairs of key rows [begin, end): for each head the last `window` keys, then
+// the span of each of its n anchors, cut at the sequence's start and at the window. Anchor -1 gives an empty range.
+// With n = 0, `anchors` may be none; dense attention is a window of T.
+void key_ranges(View places, View anchors, Index heads, Index window, View ranges);
+
+}  // namespace spantrain::kernels

@@ -1,0 +1,13 @@
+// y = max(x, 0)^2.
+#pragma once
+
+#include "kernels/view.h"
+
+namespace spantrain::kernels {
+
+void squared_relu_forward(View x, View y);
+
+// Writes d_x.
+void squared_relu_backward(View x, View d_y, View d_x);
+
+}  // namespace spantrain::kernels
