@@ -1,0 +1,23 @@
+// config.json to and from ModelConfig.
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "layers/config.h"
+
+namespace spantrain {
+
+// Reads every published spelling; an absent key has ModelConfig's default. A value of the wrong type, a size that
+// cannot work, or a setting that changes the maths and that we lack is an InputError that starts with `where` and
+// names the key. Other keys are ignored.
+ModelConfig parse_config(std::string_view json, std::string_view where);
+
+// The most portable spelling, with sorted keys. Keys of `source_json` that say nothing of `config` are kept.
+std::string format_config(const ModelConfig& config, std::string_view source_json = {});
+
+// The keys that parse_config() reads or checks, and those of published files that have no effect.
+const std::vector<std::string>& config_keys();
+
+}  // namespace spantrain

@@ -1,0 +1,19 @@
+// JSON as Python writes it.
+#pragma once
+
+#include <nlohmann/json_fwd.hpp>
+#include <optional>
+#include <string_view>
+
+#include "core/index.h"
+
+namespace spantrain {
+
+// Anything but an object is an InputError that starts with `where`. A bare Infinity or NaN, which is not JSON,
+// becomes {"__float__": "Infinity"}, as transformers spells it.
+nlohmann::json parse_json_object(std::string_view text, std::string_view where);
+
+// Nothing unless `value` is a whole number from 0 to 2^56.
+std::optional<Index> as_count(const nlohmann::json& value);
+
+}  // namespace spantrain

@@ -1,0 +1,70 @@
+#include "checkpoints/run_folder.h"
+
+#include <algorithm>
+#include <charconv>
+#include <map>
+
+#include "core/files.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr const char* kFolder = "checkpoints";
+constexpr std::string_view kPrefix = "step-";
+
+std::vector<fs::path> entries(const fs::path& run) {
+  if (!fs::is_directory(run / kFolder)) return {};
+  return {fs::directory_iterator(run / kFolder), fs::directory_iterator()};
+}
+
+// Only files under the very names that we give: a user's copy, such as step-00000100.best.h5, is none of ours.
+std::map<Index, fs::path> checkpoints_by_step(const fs::path& run) {
+  std::map<Index, fs::path> result;
+  for (const fs::path& path : entries(run)) {
+    const std::string name = path.filename().string();
+    if (!name.starts_with(kPrefix)) continue;
+    Index step = 0;
+    std::from_chars(name.data() + kPrefix.size(), name.data() + name.size(), step);
+    if (path == checkpoint_path(run, step) && fs::is_regular_file(path)) result[step] = path;
+  }
+  return result;
+}
+
+}  // namespace
+
+fs::path checkpoint_path(const fs::path& run, Index step) {
+  return run / kFolder / fmt::format("{}{:08}.h5", kPrefix, step);
+}
+
+std::vector<fs::path> list_checkpoints(const fs::path& run) {
+  std::vector<fs::path> paths;
+  for (const auto& [step, path] : checkpoints_by_step(run)) paths.push_back(path);
+  return paths;
+}
+
+std::optional<Checkpoint> read_newest_checkpoint(const fs::path& run) {
+  for (std::vector<fs::path> paths = list_checkpoints(run); !paths.empty(); paths.pop_back()) {
+    try {
+      return read_checkpoint(paths.back());
+    } catch (const DamagedCheckpoint& damage) {
+      fmt::print(stderr, "warning: {}; skipping it\n", damage.what());
+    }
+  }
+  return std::nullopt;
+}
+
+void prune_checkpoints(const fs::path& run, Index step, Index keep) {
+  std::map<Index, fs::path> files = checkpoints_by_step(run);
+  files.erase(files.upper_bound(step), files.end());
+  std::error_code ignored;  // A file that will not go costs only space.
+  for (; std::ssize(files) > std::max<Index>(keep, 1); files.erase(files.begin())) {
+    fs::remove(files.begin()->second, ignored);
+  }
+  for (const fs::path& path : entries(run)) {
+    if (is_partial(path)) fs::remove(path, ignored);
+  }
+}
+
+}  // namespace spantrain

@@ -1,0 +1,44 @@
+#include "trainer/commands/commands.h"
+#include "trainer/evaluation.h"
+#include "trainer/open_model.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
+  EvalGrid grid;
+  grid.data = opened.settings.data;
+  grid.tasks = options.tasks;
+  if (grid.tasks.empty()) {
+    for (const WeightedTask& task : grid.data.tasks) grid.tasks.push_back(task.name);
+  }
+  if (grid.tasks.empty()) grid.tasks = {"niah_single_2"};
+  grid.lengths = options.lengths;
+  grid.depths = options.depths;
+  grid.samples = options.samples.value_or(grid.samples);
+  grid.seed = options.seed.value_or(grid.seed);
+
+  if (!options.haystack.empty()) grid.data.haystack = options.haystack;
+  std::error_code missing;
+  const bool trained_on = grid.data.haystack == opened.trained_haystack ||
+                          fs::equivalent(grid.data.haystack, opened.trained_haystack, missing);
+  grid.prose = trained_on ? ProsePart::held_out : ProsePart::whole;
+  return grid;
+}
+
+}  // namespace
+
+void run_eval(const EvalOptions& options) {
+  const OpenedModel opened = open_model(options.model, choose_device(options.engine.device), options.engine.sets);
+  const Evaluation evaluation = options.data.empty()
+                                    ? Evaluation(grid_of(options, opened), opened.tokenizer())
+                                    : Evaluation(options.data, PromptTemplate(opened.settings.data.prompt_template),
+                                                 opened.tokenizer(), options.samples);
+  if (const auto scores = evaluation.run(*opened.model, options.out, opened.settings.skip_unread_rows)) {
+    fmt::print("{}", scores->table());
+  }
+}
+
+}  // namespace spantrain

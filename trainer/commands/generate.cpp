@@ -1,0 +1,47 @@
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+
+#include "core/text.h"
+#include "core/utf8.h"
+#include "data/prompt_template.h"
+#include "trainer/commands/commands.h"
+#include "trainer/generation.h"
+#include "trainer/open_model.h"
+
+namespace spantrain {
+namespace {
+
+void show(std::string_view text) {
+  fmt::print("{}", text);
+  ensure(std::fflush(stdout) == 0, "cannot write to standard output");
+}
+
+// A prompt is continued as it is, unless the command line itself names a template.
+bool names_template(const EngineOptions& engine) {
+  return std::ranges::any_of(engine.sets, [](const std::string& set) { return set.starts_with("data.template="); });
+}
+
+}  // namespace
+
+void run_generate(const GenerateOptions& options) {
+  require(std::isfinite(options.temperature) && options.temperature >= 0, "--temperature must be 0 or more");
+  require(options.max_new_tokens >= 0, "--max-new-tokens must be 0 or more");
+  std::string prompt = options.prompt_file.empty() ? options.prompt : read_text(options.prompt_file);
+  require(valid_utf8_prefix(prompt) == prompt.size(), "the prompt is not valid UTF-8");
+  const OpenedModel opened = open_model(options.model, choose_device(options.engine.device), options.engine.sets);
+  if (names_template(options.engine)) prompt = PromptTemplate(opened.settings.data.prompt_template).apply(prompt);
+  const Tokenizer tokenizer = opened.tokenizer();
+
+  Utf8Stream text;
+  GenerationOptions generation;
+  generation.max_new_tokens = options.max_new_tokens;
+  generation.temperature = options.temperature;
+  generation.seed = options.seed;
+  generation.skip_unread_rows = opened.settings.skip_unread_rows;
+  generation.on_token = [&](Index token) { show(text.push(tokenizer.bytes_of(token))); };
+  generate(*opened.model, tokenizer.encode(prompt), generation);
+  show(text.finish() + "\n");
+}
+
+}  // namespace spantrain

@@ -1,0 +1,31 @@
+// Continues a prompt: chunked prefill, then cached decode.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "layers/model.h"
+
+namespace spantrain {
+
+struct GenerationOptions {
+  Index max_new_tokens = 128;
+  double temperature = 0;  // 0 is greedy
+  std::uint64_t seed = 1;
+  Index prefill_chunk = 8192;
+  bool skip_unread_rows = true;
+  std::function<void(Index token)> on_token;  // optional: called with each token as it is chosen
+  std::function<bool()> should_stop;          // optional: asked before each chunk and each token
+};
+
+// The new tokens, up to but without the first of the model's end tokens. Nothing if should_stop() said so.
+std::optional<std::vector<Index>> generate(const Model& model, std::span<const Index> prompt,
+                                           const GenerationOptions& options);
+
+// The likeliest token at temperature 0, the first of equals; else a draw from softmax(logits / temperature).
+Index choose_token(std::span<const float> logits, double temperature, Random random);
+
+}  // namespace spantrain

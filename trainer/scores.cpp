@@ -1,0 +1,68 @@
+#include "trainer/scores.h"
+
+#include <nlohmann/json.hpp>
+#include <vector>
+
+#include "core/text.h"
+#include "trainer/report/heat_map.h"
+
+namespace spantrain {
+
+void Tally::add(const Tally& other) {
+  samples_ += other.samples_;
+  score_sum_ += other.score_sum_;
+  exact_sum_ += other.exact_sum_;
+}
+
+Tally Tally::of_sample(double ruler_score, bool exact_match) {
+  Tally tally;
+  tally.samples_ = 1;
+  tally.score_sum_ = ruler_score;
+  tally.exact_sum_ = exact_match ? 1 : 0;
+  return tally;
+}
+
+Tally Scores::total() const {
+  Tally sum;
+  for (const auto& [key, tally] : cells) sum.add(tally);
+  return sum;
+}
+
+std::string Scores::json() const {
+  using Json = nlohmann::json;
+  Json result = {{"score", total().score()}, {"exact", total().exact()}, {"cells", Json::array()}};
+  for (const auto& [key, tally] : cells) {
+    result["cells"].push_back({{"task", key.task},
+                               {"length", key.length},
+                               {"depth", key.depth},
+                               {"samples", tally.samples()},
+                               {"score", tally.score()},
+                               {"exact", tally.exact()}});
+  }
+  return result.dump(2, ' ', false, Json::error_handler_t::replace) + "\n";
+}
+
+std::string Scores::heat_map() const {
+  std::vector<HeatMapCell> list;
+  list.reserve(cells.size());
+  for (const auto& [key, tally] : cells) {
+    list.push_back({key.task, key.length, key.depth, tally.samples(), tally.score(), tally.exact()});
+  }
+  return heat_map_svg(list);
+}
+
+std::string Scores::table() const {
+  std::map<std::pair<std::string, Index>, Tally> rows;
+  for (const auto& [key, tally] : cells) rows[{key.task, key.length}].add(tally);
+
+  std::string text = fmt::format("{:<18} {:>7} {:>8} {:>6} {:>6}\n", "task", "length", "samples", "score", "exact");
+  const auto add_line = [&](std::string_view task, std::string_view length, const Tally& tally) {
+    text += fmt::format("{:<18} {:>7} {:>8} {:>6.1f} {:>6.1f}\n", task, length, tally.samples(), tally.score(),
+                        tally.exact());
+  };
+  for (const auto& [row, tally] : rows) add_line(row.first, format_length(row.second), tally);
+  add_line("all", "", total());
+  return text;
+}
+
+}  // namespace spantrain
