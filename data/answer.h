@@ -1,0 +1,26 @@
+// The supervised end of a training sample.
+#pragma once
+
+#include <span>
+#include <string>
+#include <vector>
+
+#include "data/tokenizer.h"
+#include "data/training_sample.h"
+
+namespace spantrain {
+
+// A prompt, up to the end of its answer prefix, with what it asks for.
+struct Question {
+  std::vector<Index> tokens;
+  std::vector<std::string> values;
+  std::vector<Range> needles;  // the tokens of each value in `tokens`, with the space before it; may be empty
+};
+
+// " 1234567", or " 1234567, 7654321".
+std::string answer_text(std::span<const std::string> values);
+TrainingSample with_answer(Question question, const Tokenizer& tokenizer, Index end_token);
+// The tokens that hold the bytes `wanted` of the text that starts at tokens[first].
+Range tokens_holding(const Tokenizer& tokenizer, std::span<const Index> tokens, Index first, Range wanted);
+
+}  // namespace spantrain

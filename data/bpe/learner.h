@@ -1,0 +1,35 @@
+// Learns a byte-level BPE vocabulary from text.
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <unordered_map>
+#include <vector>
+
+#include "core/index.h"
+#include "data/bpe/splitter.h"
+#include "data/bpe/vocabulary.h"
+
+namespace spantrain {
+
+class BpeLearner {
+ public:
+  // The added tokens take the first ids, in their order, and the 256 bytes the next.
+  explicit BpeLearner(std::vector<AddedToken> added);
+
+  // As if `text` were read `copies` times.
+  void read(std::string_view text, Index copies = 1);
+  Index pieces_read() const { return pieces_read_; }
+
+  // Merges the most frequent pair of neighbours, the one of lower ids in a tie, until there are `size` tokens or no
+  // pair is left.
+  Vocabulary learn(Index size) const;
+
+ private:
+  std::vector<AddedToken> added_;
+  Splitter splitter_{kTekkenPattern};
+  std::unordered_map<std::string, Index> counts_;
+  Index pieces_read_ = 0;
+};
+
+}  // namespace spantrain

@@ -1,0 +1,44 @@
+// Cuts text into the pieces within which BPE merges.
+#pragma once
+
+#include <memory>
+#include <string_view>
+
+struct pcre2_real_code_8;
+
+namespace spantrain {
+
+// Words with the one sign before them, single digits, runs of signs, runs of spaces.
+constexpr std::string_view kTekkenPattern =
+    R"([^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+|)"
+    R"([^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*|)"
+    R"(\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+
+class Splitter {
+ public:
+  explicit Splitter(std::string_view pattern);
+
+  // Visits, in order, the matches in `text` and what lies between them. `text` must be valid UTF-8.
+  template <class Visit>
+  void for_each_piece(std::string_view text, Visit visit) const {
+    for (std::size_t at = 0; at < text.size();) {
+      const Match match = next_match(text, at);
+      if (match.begin > at) visit(text.substr(at, match.begin - at));
+      if (match.end > match.begin) visit(text.substr(match.begin, match.end - match.begin));
+      at = match.end;
+    }
+  }
+
+ private:
+  struct Match {
+    std::size_t begin;
+    std::size_t end;
+  };
+  // Without one, an empty match at the end of the text.
+  Match next_match(std::string_view text, std::size_t from) const;
+
+  std::shared_ptr<pcre2_real_code_8> code_;
+  bool compiled_to_machine_code_ = false;
+};
+
+}  // namespace spantrain

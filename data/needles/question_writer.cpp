@@ -1,0 +1,206 @@
+#include "data/needles/question_writer.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "data/prompt_template.h"
+#include "data/ruler_file.h"
+
+namespace spantrain {
+namespace {
+
+// The least length is one that an eighth of all draws fit, so that keys still vary there, and kMostDraws of them in a
+// row all fail with a chance that is nil in practice.
+constexpr Index kTrialDraws = 128;
+constexpr Index kMostDraws = 4096;
+constexpr Index kLongestSample = Index{1} << 28;
+// Depths are drawn from a little beyond 0 to 1, so that the very start and the very end each get their share.
+constexpr double kDepthMargin = 0.03;
+constexpr Index kNoiseLines = 64;
+
+std::string draw_uuid(Random& random) {
+  constexpr std::string_view kDigits = "0123456789abcdef";
+  std::string uuid = "xxxxxxxx-xxxx-4xxx-yxxx-xxxxxxxxxxxx";
+  for (char& place : uuid) {
+    if (place == 'x') place = kDigits[random.below(16)];
+    if (place == 'y') place = kDigits[8 + random.below(4)];
+  }
+  return uuid;
+}
+
+std::shared_ptr<const Haystack> noise_lines(const Tokenizer& tokenizer) {
+  std::vector<Index> tokens;
+  std::vector<Index> starts = {0};
+  for (Index line = 0; line < kNoiseLines; ++line) {
+    tokenizer.encode(fmt::format("{}\n", kNoiseLine), tokens);
+    starts.push_back(std::ssize(tokens));
+  }
+  return std::make_shared<Haystack>(Haystack::of_lines(std::move(tokens), std::move(starts)));
+}
+
+}  // namespace
+
+QuestionWriter::QuestionWriter(const NeedleTask& task, const DataSettings& settings, Ingredients& ingredients,
+                               AnswerRoom answer_room)
+    : task_(task), tokenizer_(ingredients.tokenizer()), answer_room_(answer_room) {
+  const PromptTemplate around(settings.prompt_template);
+  const Wording wording = wording_of(task);
+  opening_ = tokenizer_.encode(around.before() + wording.instruction + "\n");
+  needle_start_ = tokenizer_.encode(wording.needle_start);
+  question_start_ = tokenizer_.encode("\n" + wording.question_start);
+  question_to_prefix_ = tokenizer_.encode(wording.question_end + around.after() + wording.prefix_start);
+  prefix_end_ = tokenizer_.encode(wording.prefix_end);
+
+  if (task.key == ItemKind::words) words_ = ingredients.key_words(settings);
+  // A task of other needles draws its own lines, and takes only their separator from here.
+  haystack_ = task.haystack == HaystackKind::essay ? ingredients.essay(settings) : noise_lines(tokenizer_);
+  least_length_ = find_least_length();
+  check_splicing();
+}
+
+void QuestionWriter::check_length(Index length) const {
+  require(length >= least_length_,
+          "a length of {} is too short for {}: the minimum is {} tokens, for its prompt and {}", length, task_.name,
+          least_length_, answer_room_ == AnswerRoom::ruler ? "the 128 kept free" : "answer");
+  require(length <= kLongestSample, "a length of {} is too long: the maximum is {} tokens", length, kLongestSample);
+}
+
+Question QuestionWriter::draw(Random& random, Index length, std::optional<double> depth) const {
+  check_length(length);
+  for (Index attempt = 0; attempt < kMostDraws; ++attempt) {
+    const Draw draw = draw_needles(random, depth);
+    Question bare = write(draw, *haystack_, {}, least_length_ + kRulerAnswerTokens);
+    const Index most_tokens = length - answer_tokens(bare);
+    const Index room = most_tokens - std::ssize(bare.tokens);
+    if (room == 0) return bare;
+    if (room > 0) return fill(random, draw, room, most_tokens);
+  }
+  throw InputError("a length of {} is too short for {}: no keys that were drawn fit", length, task_.name);
+}
+
+std::string QuestionWriter::draw_item(Random& random, ItemKind kind) const {
+  if (kind == ItemKind::uuid) return draw_uuid(random);
+  if (kind == ItemKind::number) return std::to_string(1'000'000 + random.below(9'000'000));
+  const std::string& adjective = words_->adjectives[random.below(std::ssize(words_->adjectives))];
+  return adjective + "-" + words_->nouns[random.below(std::ssize(words_->nouns))];
+}
+
+std::string QuestionWriter::draw_key(Random& random, std::span<const std::string> taken) const {
+  for (Index attempt = 0; attempt < kMostDraws; ++attempt) {
+    std::string key = draw_item(random, task_.key);
+    if (std::ranges::find(taken, key) == taken.end()) return key;
+  }
+  throw InputError("the word lists give too few different keys for {}; add words to them", task_.name);
+}
+
+QuestionWriter::Draw QuestionWriter::draw_needles(Random& random, std::optional<double> depth) const {
+  const double margin = depth ? 0 : kDepthMargin;
+  Draw draw;
+  for (Index key = 0; key < task_.keys; ++key) {
+    draw.keys.push_back(draw_key(random, draw.keys));
+    for (Index value = 0; value < task_.values_per_key; ++value) {
+      draw.needles.push_back(
+          {draw.keys.back(), draw_item(random, task_.value), random.uniform() * (1 + 2 * margin) - margin});
+    }
+  }
+  if (depth) draw.needles.front().depth = *depth;
+  std::ranges::sort(draw.needles, {}, &Needle::depth);
+  return draw;
+}
+
+// Lines of more than `room` tokens in all, so that none is used twice.
+Haystack QuestionWriter::draw_other_needles(Random& random, const Draw& draw, Index room) const {
+  Splicer text(tokenizer_, room + least_length_);
+  std::vector<Index> starts = {0};
+  while (starts.back() <= room) {
+    const std::string key = draw_key(random, draw.keys);
+    write_needle(text, key, draw_item(random, task_.value));
+    text.write("\n");
+    starts.push_back(text.cut());
+  }
+  return Haystack::of_lines(text.finish(), std::move(starts));
+}
+
+// Returns the token at which the space before the value starts.
+Index QuestionWriter::write_needle(Splicer& text, std::string_view key, std::string_view value) const {
+  text.write(needle_start_);
+  text.write(key);
+  text.write(kKeyToValue);
+  const Index value_start = text.cut();
+  text.write(" ");
+  text.write(value);
+  text.write(".");
+  return value_start;
+}
+
+Question QuestionWriter::write(const Draw& draw, const Haystack& haystack, Range units, Index capacity) const {
+  Splicer text(tokenizer_, capacity);
+  text.write(opening_);
+  std::vector<Index> value_starts;
+  Index unit = units.begin;
+  for (const Needle& needle : draw.needles) {
+    if (!value_starts.empty()) text.write(haystack.separator());
+    if (const Index place = units.empty() ? unit : haystack.place(units, needle.depth); place > unit) {
+      haystack.write(text, {std::exchange(unit, place), place});
+      text.write(haystack.separator());
+    }
+    value_starts.push_back(write_needle(text, needle.key, needle.value));
+  }
+  if (unit < units.end) text.write(haystack.separator());
+  haystack.write(text, {unit, units.end});
+
+  const auto asked = std::span(draw.keys).first(task_.keys_asked);
+  const std::string keys = list_keys(asked);
+  text.write(question_start_);
+  text.write(keys);
+  text.write(question_to_prefix_);
+  text.write(keys);
+  text.write(prefix_end_);
+
+  // In the order of the question, and one key's values in the order of the text.
+  Question question{text.finish(), {}, {}};
+  for (const std::string& key : asked) {
+    for (std::size_t at = 0; at < draw.needles.size(); ++at) {
+      if (draw.needles[at].key != key) continue;
+      const std::string& value = question.values.emplace_back(draw.needles[at].value);
+      question.needles.push_back(
+          tokens_holding(tokenizer_, question.tokens, value_starts[at], {0, 1 + std::ssize(value)}));
+    }
+  }
+  return question;
+}
+
+// The words at a haystack's ends may take other tokens than they did inside it: it is cut back until the prompt fits.
+Question QuestionWriter::fill(Random& random, const Draw& draw, Index room, Index most_tokens) const {
+  std::optional<Haystack> others;
+  if (task_.haystack == HaystackKind::needles) others = draw_other_needles(random, draw, room);
+  const Haystack& haystack = others ? *others : *haystack_;
+  for (Range units = haystack.fit(others ? 0 : random.below(haystack.size()), room);; --units.end) {
+    Question question = write(draw, haystack, units, most_tokens + kRulerAnswerTokens);
+    if (std::ssize(question.tokens) <= most_tokens) return question;
+  }
+}
+
+Index QuestionWriter::answer_tokens(const Question& question) const {
+  return answer_room_ == AnswerRoom::ruler ? kRulerAnswerTokens : tokenizer_.count(answer_text(question.values)) + 1;
+}
+
+Index QuestionWriter::find_least_length() const {
+  Random random(0, "least length");
+  std::vector<Index> lengths;
+  for (Index trial = 0; trial < kTrialDraws; ++trial) {
+    const Question bare = write(draw_needles(random, {}), *haystack_, {}, 0);
+    lengths.push_back(std::ssize(bare.tokens) + answer_tokens(bare));
+  }
+  std::ranges::sort(lengths);
+  return lengths[kTrialDraws / 8];
+}
+
+void QuestionWriter::check_splicing() const {
+  Random random(0, "splicing");
+  const Question question = draw(random, 4 * least_length_);
+  require(tokenizer_.encode(tokenizer_.decode(question.tokens)) == question.tokens,
+          "needle tasks need a tokenizer whose tokens never reach across the space before a word, and this one's do");
+}
+
+}  // namespace spantrain

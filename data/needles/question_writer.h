@@ -1,0 +1,70 @@
+// Draws the prompts of one needle task, as tokens: for training and for evaluation alike.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "core/random.h"
+#include "data/answer.h"
+#include "data/needle_task.h"
+#include "data/needles/ingredients.h"
+
+namespace spantrain {
+
+// What a length keeps free after the prompt.
+enum class AnswerRoom : std::uint8_t { real_answer, ruler };
+
+class QuestionWriter {
+ public:
+  QuestionWriter(const NeedleTask& task, const DataSettings& settings, Ingredients& ingredients,
+                 AnswerRoom answer_room);
+
+  const NeedleTask& task() const { return task_; }
+  Index least_length() const { return least_length_; }
+  void check_length(Index length) const;
+  // A `depth` from 0 to 1 fixes the place of the first needle that is asked for.
+  Question draw(Random& random, Index length, std::optional<double> depth = {}) const;
+
+ private:
+  struct Needle {
+    std::string key;
+    std::string value;
+    double depth = 0;
+  };
+  struct Draw {
+    std::vector<std::string> keys;  // those that are asked for come first
+    std::vector<Needle> needles;    // by rising depth
+  };
+
+  std::string draw_item(Random& random, ItemKind kind) const;
+  std::string draw_key(Random& random, std::span<const std::string> taken) const;
+  Draw draw_needles(Random& random, std::optional<double> depth) const;
+  Haystack draw_other_needles(Random& random, const Draw& draw, Index room) const;
+
+  Index write_needle(Splicer& text, std::string_view key, std::string_view value) const;
+  Question write(const Draw& draw, const Haystack& haystack, Range units, Index capacity) const;
+  Question fill(Random& random, const Draw& draw, Index room, Index most_tokens) const;
+
+  Index answer_tokens(const Question& question) const;
+  Index find_least_length() const;
+  void check_splicing() const;
+
+  const NeedleTask& task_;
+  Tokenizer tokenizer_;
+  AnswerRoom answer_room_;
+  std::shared_ptr<const KeyWords> words_;
+  std::shared_ptr<const Haystack> haystack_;
+  // The fixed wording, with the template.
+  std::vector<Index> opening_;
+  std::vector<Index> needle_start_;
+  std::vector<Index> question_start_;
+  std::vector<Index> question_to_prefix_;
+  std::vector<Index> prefix_end_;
+  Index least_length_ = 0;
+};
+
+}  // namespace spantrain

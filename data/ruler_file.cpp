@@ -1,0 +1,129 @@
+#include "data/ruler_file.h"
+
+#include <algorithm>
+#include <functional>
+#include <nlohmann/json.hpp>
+
+#include "core/text.h"
+#include "core/utf8.h"
+#include "data/needle_task.h"
+
+namespace spantrain {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+constexpr int kDeepestNesting = 100;
+
+std::string as_line(const Json& row) { return row.dump(-1, ' ', false, Json::error_handler_t::replace); }
+
+Json parse_row(std::string_view line) {
+  try {
+    return Json::parse(line, [](int depth, Json::parse_event_t, const Json&) {
+      require(depth <= kDeepestNesting, "the row is nested more than {} deep", kDeepestNesting);
+      return true;
+    });
+  } catch (const Json::exception& error) {
+    throw InputError("not valid JSON; the file needs one whole object a line: {:.300}", error.what());
+  }
+}
+
+std::vector<std::string> read_outputs(const Json& row) {
+  constexpr std::string_view kNeed = R"(the row needs "outputs": a list of one or more strings, none of them empty)";
+  require(row.contains("outputs") && row["outputs"].is_array() && !row["outputs"].empty(), "{}", kNeed);
+  std::vector<std::string> outputs;
+  for (const Json& output : row["outputs"]) {
+    require(output.is_string() && output != "", "{}", kNeed);
+    outputs.push_back(output.get<std::string>());
+  }
+  return outputs;
+}
+
+// Older files have no field for the answer prefix: their inputs end in it.
+std::string prefix_within(std::string_view input) {
+  const std::size_t start = input.rfind(kAnswerPrefixStart);
+  const bool unfinished = input.ends_with(" is") || input.ends_with(" are");
+  if (start == std::string_view::npos || !unfinished || input.find('\n', start) != std::string_view::npos) return "";
+  return std::string(input.substr(start));
+}
+
+RulerSample read_row(std::string_view line) {
+  const Json row = parse_row(line);
+  require(row.contains("input") && row["input"].is_string() && row["input"] != "",
+          R"(the row needs "input": a string)");
+  RulerSample sample;
+  sample.input = row["input"].get<std::string>();
+  sample.outputs = read_outputs(row);
+  if (row.contains("answer_prefix") && !row["answer_prefix"].is_null()) {
+    require(row["answer_prefix"].is_string(), R"("answer_prefix" must be a string)");
+    sample.answer_prefix = row["answer_prefix"].get<std::string>();
+  }
+  if (sample.answer_prefix.empty()) sample.answer_prefix = prefix_within(sample.input);
+  if (sample.input.ends_with(sample.answer_prefix))
+    sample.input.resize(sample.input.size() - sample.answer_prefix.size());
+  sample.json = line;
+  return sample;
+}
+
+}  // namespace
+
+std::string RulerSample::prompt(const PromptTemplate& prompt_template) const {
+  return prompt_template.apply(input) + answer_prefix;
+}
+
+std::string RulerSample::json_with_prediction(std::string_view prediction) const {
+  Json row = Json::parse(json);
+  row["pred"] = prediction;
+  return as_line(row);
+}
+
+std::string format_ruler_row(const RulerSample& sample, Index length, Index answer_byte, Index answer_token) {
+  Json row;
+  row["index"] = std::count_if(sample.input.begin(), sample.input.begin() + answer_byte, starts_character);
+  row["input"] = sample.input;
+  row["outputs"] = sample.outputs;
+  row["length"] = length;
+  row["length_w_model_temp"] = length;
+  row["answer_prefix"] = sample.answer_prefix;
+  row["token_position_answer"] = answer_token;
+  return as_line(row);
+}
+
+std::vector<RulerSample> read_ruler_file(const std::filesystem::path& path) {
+  const std::string text = read_text(path);
+  std::vector<RulerSample> samples;
+  Index number = 0;
+  for (const std::string_view line : split(text, "\n")) {
+    ++number;
+    if (trim(line).empty()) continue;
+    try {
+      samples.push_back(read_row(trim(line)));
+    } catch (const InputError& error) {
+      throw InputError("{}:{}: {}", path.string(), number, error.what());
+    }
+    samples.back().line = number;
+  }
+  require(!samples.empty(), "{} holds no rows", path.string());
+  return samples;
+}
+
+double ruler_score(std::string_view prediction, std::span<const std::string> outputs) {
+  const std::string said = to_lower(prediction);
+  const auto is_said = [&](const std::string& output) { return said.find(to_lower(output)) != std::string::npos; };
+  return static_cast<double>(std::ranges::count_if(outputs, is_said)) / static_cast<double>(outputs.size());
+}
+
+bool exact_match(std::string_view prediction, std::span<const std::string> outputs) {
+  // The longest first, since one output may hold another.
+  std::vector<std::string> wanted(outputs.begin(), outputs.end());
+  std::ranges::sort(wanted, std::greater<>(), [](const std::string& output) { return output.size(); });
+  std::string rest = to_lower(prediction);
+  for (const std::string& output : wanted) {
+    const std::size_t at = rest.find(to_lower(output));
+    if (at == std::string::npos) return false;
+    rest.replace(at, output.size(), " ");
+  }
+  return replace_all(rest, " and ", " ").find_first_not_of(" \t\r\n.,:;!*\"'`") == std::string::npos;
+}
+
+}  // namespace spantrain

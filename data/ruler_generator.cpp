@@ -1,0 +1,46 @@
+#include "data/ruler_generator.h"
+
+#include "data/needles/question_writer.h"
+
+namespace spantrain {
+
+RulerGenerator::RulerGenerator(const DataSettings& settings, ProsePart part, const Tokenizer& tokenizer,
+                               std::uint64_t seed)
+    : tokenizer_(tokenizer), seed_(seed) {
+  Ingredients ingredients(tokenizer, part);
+  for (const WeightedTask& task : settings.tasks) {
+    writers_.push_back(
+        std::make_shared<QuestionWriter>(needle_task(task.name), settings, ingredients, AnswerRoom::ruler));
+  }
+}
+
+RulerSample RulerGenerator::sample(std::string_view task, Index length, Index number,
+                                   std::optional<double> depth) const {
+  require(!depth || (*depth >= 0 && *depth <= 1), "a depth is a number from 0 to 1");
+  Random random(seed_, fmt::format("evaluation {} {} {}", task, length, depth.value_or(-1)), number);
+  const Question question = writer(task).draw(random, length, depth);
+
+  RulerSample sample;
+  sample.input = tokenizer_.decode(question.tokens);
+  const std::size_t prefix = sample.input.rfind(kAnswerPrefixStart);
+  sample.answer_prefix = sample.input.substr(prefix);
+  sample.input.resize(prefix);
+  sample.outputs = question.values;
+
+  const auto tokens = std::span(question.tokens);
+  const Index space_token = question.needles.front().begin;
+  const Index answer_byte = std::ssize(tokenizer_.decode(tokens.first(space_token))) + 1;
+  sample.json = format_ruler_row(sample, std::ssize(tokens) + kRulerAnswerTokens, answer_byte, space_token + 1);
+  return sample;
+}
+
+void RulerGenerator::check_length(std::string_view task, Index length) const { writer(task).check_length(length); }
+
+const QuestionWriter& RulerGenerator::writer(std::string_view task) const {
+  for (const auto& known : writers_) {
+    if (known->task().name == task) return *known;
+  }
+  throw Error("the generator was not set up for the task '{}'", task);
+}
+
+}  // namespace spantrain

@@ -1,0 +1,40 @@
+// Needle samples as text, for evaluation. Their random streams are disjoint from training's, whatever the seeds.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include "data/prose.h"
+#include "data/ruler_file.h"
+#include "data/settings.h"
+#include "data/tokenizer.h"
+
+namespace spantrain {
+
+class QuestionWriter;
+
+// Any number of threads may use one.
+class RulerGenerator {
+ public:
+  // Generates `settings.tasks`, and reads only the files that they need. `part` is `held_out` for the haystack that a
+  // model was trained on (the default one too), and `whole` for one that is named just for evaluation.
+  RulerGenerator(const DataSettings& settings, ProsePart part, const Tokenizer& tokenizer, std::uint64_t seed);
+
+  // The prompt, in the template, and kRulerAnswerTokens fit in `length`. A `depth` from 0 to 1 fixes where the needle
+  // that is asked for lies (the first, of several). Samples that differ in any argument are independent draws.
+  RulerSample sample(std::string_view task, Index length, Index number, std::optional<double> depth = {}) const;
+  // An InputError that names the least length if `length` is too short.
+  void check_length(std::string_view task, Index length) const;
+
+ private:
+  const QuestionWriter& writer(std::string_view task) const;
+
+  std::vector<std::shared_ptr<const QuestionWriter>> writers_;
+  Tokenizer tokenizer_;
+  std::uint64_t seed_;
+};
+
+}  // namespace spantrain

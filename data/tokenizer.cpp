@@ -1,0 +1,151 @@
+#include "data/tokenizer.h"
+
+#include <algorithm>
+#include <array>
+#include <functional>
+#include <set>
+#include <unordered_map>
+#include <utility>
+
+#include "core/text.h"
+#include "core/utf8.h"
+#include "data/bpe/merger.h"
+#include "data/bpe/splitter.h"
+#include "data/bpe/vocabulary.h"
+
+namespace spantrain {
+namespace {
+
+using TokenMap = std::unordered_map<std::string_view, TokenId>;
+
+// Finds added tokens in text: the leftmost, and the longest that starts there.
+class AddedTokenFinder {
+ public:
+  AddedTokenFinder(const std::vector<AddedToken>& added, bool normalized) {
+    for (const AddedToken& token : added) {
+      if (token.normalized != normalized) continue;
+      ids_[token.text] = token.id;
+      sizes_.insert(token.text.size());
+      first_bytes_[static_cast<unsigned char>(token.text[0])] = true;
+    }
+  }
+
+  // Appends the added tokens of `text` to `tokens`, and hands the text between them to `encode_rest`.
+  template <class EncodeRest>
+  void encode(std::string_view text, std::vector<Index>& tokens, EncodeRest encode_rest) const {
+    std::size_t done = 0;
+    for (std::size_t at = 0; at < text.size() && !ids_.empty(); ++at) {
+      if (!first_bytes_[static_cast<unsigned char>(text[at])]) continue;
+      for (const std::size_t size : sizes_) {
+        const auto found = ids_.find(text.substr(at, size));
+        if (found == ids_.end()) continue;
+        encode_rest(text.substr(done, at - done));
+        tokens.push_back(found->second);
+        done = at + found->first.size();
+        at = done - 1;
+        break;
+      }
+    }
+    encode_rest(text.substr(done));
+  }
+
+ private:
+  TokenMap ids_;
+  std::set<std::size_t, std::greater<>> sizes_;
+  std::array<bool, 256> first_bytes_{};
+};
+
+}  // namespace
+
+// The maps and views point into `vocabulary`.
+struct Tokenizer::Tables {
+  std::string json;
+  Vocabulary vocabulary = parse_tokenizer_json(json);
+  AddedTokenFinder added_first{vocabulary.added, false};
+  AddedTokenFinder added_second{vocabulary.added, true};
+  std::vector<Splitter> splitters{vocabulary.split_patterns.begin(), vocabulary.split_patterns.end()};
+  Merger merger{vocabulary};
+  TokenMap entries;
+  std::vector<std::string_view> bytes;  // by id
+
+  explicit Tables(std::string text) : json(std::move(text)) {
+    const auto name = [this](TokenId id, std::string_view token) {
+      if (id >= std::ssize(bytes)) bytes.resize(id + 1);
+      bytes[id] = token;
+    };
+    entries.reserve(vocabulary.entries.size());
+    for (const VocabularyEntry& entry : vocabulary.entries) {
+      require(entry.id >= std::ssize(bytes) || bytes[entry.id].empty(), "two tokens have the id {}", entry.id);
+      entries[entry.bytes] = entry.id;
+      name(entry.id, entry.bytes);
+    }
+    for (const AddedToken& token : vocabulary.added) name(token.id, token.text);
+  }
+
+  void split_and_merge(std::string_view text, std::size_t step, std::vector<Index>& tokens) const {
+    if (step < splitters.size()) {
+      return splitters[step].for_each_piece(text,
+                                            [&](std::string_view piece) { split_and_merge(piece, step + 1, tokens); });
+    }
+    if (vocabulary.ignore_merges && text.size() > 1) {
+      if (const auto whole = entries.find(text); whole != entries.end()) return tokens.push_back(whole->second);
+    }
+    merger.encode(text, tokens);
+  }
+};
+
+Tokenizer::Tokenizer(std::string json, std::string_view origin) {
+  try {
+    tables_ = std::make_shared<const Tables>(std::move(json));
+  } catch (const InputError& error) {
+    throw InputError("{}: {}", origin, error.what());
+  }
+}
+
+Tokenizer Tokenizer::from_file(const std::filesystem::path& path) {
+  std::error_code ignored;
+  const auto file = std::filesystem::is_directory(path, ignored) ? path / "tokenizer.json" : path;
+  return {read_text(file, LineEnds::keep), file.string()};
+}
+
+void Tokenizer::encode(std::string_view text, std::vector<Index>& append_to) const {
+  const std::size_t valid = valid_utf8_prefix(text);
+  require(valid == text.size(), "the text to tokenize is not valid UTF-8 at byte {}", valid);
+  tables_->added_first.encode(text, append_to, [&](std::string_view rest) {
+    tables_->added_second.encode(rest, append_to,
+                                 [&](std::string_view plain) { tables_->split_and_merge(plain, 0, append_to); });
+  });
+}
+
+std::vector<Index> Tokenizer::encode(std::string_view text) const {
+  std::vector<Index> tokens;
+  encode(text, tokens);
+  return tokens;
+}
+
+Index Tokenizer::count(std::string_view text) const { return std::ssize(encode(text)); }
+
+std::string Tokenizer::decode(std::span<const Index> tokens) const {
+  std::string bytes;
+  for (const Index token : tokens) bytes += bytes_of(token);
+  Utf8Stream stream;
+  std::string text = stream.push(bytes);
+  return text += stream.finish();
+}
+
+std::string_view Tokenizer::bytes_of(Index token) const {
+  return token >= 0 && token < vocab_size() ? tables_->bytes[token] : std::string_view();
+}
+
+std::optional<Index> Tokenizer::find(std::string_view bytes) const {
+  const auto& added = tables_->vocabulary.added;
+  if (const auto found = std::ranges::find(added, bytes, &AddedToken::text); found != added.end()) return found->id;
+  if (const auto found = tables_->entries.find(bytes); found != tables_->entries.end()) return found->second;
+  return std::nullopt;
+}
+
+Index Tokenizer::vocab_size() const { return std::ssize(tables_->bytes); }
+
+const std::string& Tokenizer::json() const { return tables_->json; }
+
+}  // namespace spantrain
