@@ -1,2 +1,23 @@
+find_package(CLI11 REQUIRED)
+find_package(nlohmann_json REQUIRED)
+find_package(Threads REQUIRED)
+find_package(yaml-cpp REQUIRED)
+
 spantrain_room(trainer)
-target_link_libraries(spantrain_trainer PUBLIC spantrain_checkpoints)
+target_link_libraries(spantrain_trainer PUBLIC spantrain_checkpoints spantrain_data nlohmann_json::nlohmann_json
+                                        PRIVATE Threads::Threads yaml-cpp)
+
+add_executable(spantrain main.cpp)
+spantrain_source_options(spantrain)
+target_link_libraries(spantrain PRIVATE spantrain_trainer CLI11::CLI11)
+target_compile_definitions(spantrain PRIVATE SPANTRAIN_VERSION="${PROJECT_VERSION}")
+# Reading flags needs no speed, and CLI11 takes several times as long to compile with optimisation.
+target_compile_options(spantrain PRIVATE -O0)
+set_target_properties(spantrain PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+
+# An installed program finds its recipes relative to itself, so that the prefix can be chosen late, or moved.
+file(RELATIVE_PATH installed_recipes ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_DATADIR}/spantrain/recipes)
+set_property(SOURCE recipe/shipped.cpp PROPERTY COMPILE_DEFINITIONS
+  SPANTRAIN_INSTALLED_RECIPES="${installed_recipes}" SPANTRAIN_SOURCE_RECIPES="${PROJECT_SOURCE_DIR}/recipes")
+install(TARGETS spantrain)
+install(DIRECTORY ${PROJECT_SOURCE_DIR}/recipes DESTINATION ${CMAKE_INSTALL_DATADIR}/spantrain)

@@ -1,0 +1,109 @@
+#include <cstdio>
+
+#include "checkpoints/run_folder.h"
+#include "trainer/commands/commands.h"
+#include "trainer/open_model.h"
+#include "trainer/report/report.h"
+#include "trainer/training/run.h"
+#include "trainer/units.h"
+
+namespace spantrain {
+namespace {
+
+std::optional<Checkpoint> checkpoint_to_resume(const TrainOptions& options, const RunFolder& folder) {
+  if (!options.resume) return {};
+  if (options.resume_from.empty()) return read_newest_checkpoint(folder.path());
+  std::optional<Checkpoint> checkpoint = find_checkpoint(options.resume_from);
+  if (!checkpoint) {
+    throw InputError("--resume {}: this is no checkpoint; to start from a Hugging Face folder, set model.from",
+                     options.resume_from.string());
+  }
+  folder.check_owner(checkpoint->model.path, checkpoint->recipe);
+  return checkpoint;
+}
+
+// The recipe as it is now, at the place where the checkpoint is.
+SavedState starting_state(const TrainOptions& options, const std::optional<Checkpoint>& checkpoint) {
+  const std::optional<SavedState> saved = checkpoint ? std::optional(load_state(*checkpoint)) : std::nullopt;
+  SavedState state{load_recipe(options.recipe, options.engine.sets, saved ? &saved->recipe : nullptr), {}, {}};
+  state.files = fingerprint_files(state.recipe);
+  if (saved) {
+    state.cursor = saved->cursor;
+    check_changes({saved->recipe, saved->files}, {state.recipe, state.files}, state.cursor.stage,
+                  state.cursor.stage_steps);
+  }
+  return state;
+}
+
+Job prepare(const TrainOptions& options, const std::optional<Checkpoint>& checkpoint) {
+  const Device device = choose_device(options.engine.device);
+  SavedState state = starting_state(options, checkpoint);
+  const Recipe& recipe = state.recipe;
+  const Index stages = std::ssize(recipe.stages);
+  const Index first_stage = next_stage(recipe, state.cursor).value_or(stages);
+  Inputs inputs = checkpoint ? open_inputs(recipe, checkpoint->model, first_stage) : open_inputs(recipe);
+  Plan plan = make_plan(recipe, inputs.start.config, inputs.sources, memory_budget(device));
+  for (Index stage = first_stage; stage < stages; ++stage) {
+    if (!plan.fits(stage)) throw InputError("{}", explain_misfit(recipe, plan, stage));
+  }
+  for (const std::string& warning : recipe_warnings(recipe)) tell(warning);
+  return {.state = std::move(state),
+          .inputs = std::move(inputs),
+          .plan = std::move(plan),
+          .moments = checkpoint ? checkpoint->moments : std::vector<StoredMoments>(),
+          .device = device,
+          .stop_after = options.stop_after};
+}
+
+// A report helps most when a run has failed, and must not hide why it did.
+void write_report_of_failure(const RunFolder& folder) {
+  try {
+    write_report(folder.path());
+  } catch (const std::exception& error) {
+    tell(fmt::format("warning: no report: {}", error.what()));
+  }
+}
+
+void print_place(const char* label, const std::filesystem::path& path) {
+  std::fputs(fmt::format("{:<12}{}\n", label, path.string()).c_str(), stdout);
+}
+
+}  // namespace
+
+int run_train(const TrainOptions& options) {
+  catch_stop_signals();
+  const Deadline deadline(options.time_limit);
+  RunFolder folder(options.out, options.resume);
+  const std::optional<Checkpoint> checkpoint = checkpoint_to_resume(options, folder);
+  const Job job = prepare(options, checkpoint);
+  const Index first_step = job.state.cursor.step;
+
+  folder.claim(recipe_text(job.state.recipe));
+  const bool from_newest = checkpoint && options.resume_from.empty();
+  if (!options.resume_from.empty()) {
+    folder.set_aside_checkpoints_after(first_step);
+    folder.clear_marks();
+  }
+  tell(
+      fmt::format("{} parameters on {}", format_count(static_cast<double>(job.plan.parameters)), describe(job.device)));
+  if (checkpoint) tell(fmt::format("resuming after step {}, from {}", first_step, checkpoint->model.path.string()));
+
+  Run run(job, folder, deadline, from_newest);
+  bool complete = false;
+  try {
+    complete = run.work();
+  } catch (const std::exception& error) {
+    write_report_of_failure(folder);
+    throw Error("{}", error.what());  // never an InputError, which would say that nothing was changed
+  }
+  write_report(folder.path());
+
+  if (!complete) tell(fmt::format("stopped after step {}; the same command with --resume goes on", run.cursor().step));
+  print_place("checkpoint", checkpoint_path(folder.path(), run.cursor().step));
+  if (complete) print_place("export", folder / "export");
+  if (complete && job.state.recipe.eval) print_place("evaluation", folder / "eval");
+  print_place("report", folder / "report.html");
+  return stop_signal() == 0 ? 0 : 128 + stop_signal();
+}
+
+}  // namespace spantrain

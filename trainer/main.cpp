@@ -1,0 +1,311 @@
+// The command line: flags in, one function of commands/commands.h called, an exit status out.
+#include <CLI/App.hpp>
+#include <CLI/Config.hpp>
+#include <CLI/Formatter.hpp>
+#include <charconv>
+#include <cmath>
+#include <csignal>
+#include <cstdio>
+#include <memory>
+
+#include "core/text.h"
+#include "kernels/threads.h"
+#include "trainer/commands/commands.h"
+#include "trainer/units.h"
+
+namespace spantrain {
+namespace {
+
+constexpr const char* kModelHelp = "A run folder, a checkpoint file or a Hugging Face folder";
+constexpr const char* kRecipeHelp = "A YAML file, or the name of a shipped recipe";
+constexpr const char* kTokenizerHelp = "A tokenizer.json, or a folder that holds one";
+constexpr const char* kHaystackHelp = "A text file, a folder of them, or RULER's essay JSON";
+constexpr Index kMostThreads = 4096;
+
+// Reads a number of at least `least`, in decimal whatever its first digit.
+template <class Number>
+auto at_least(Number least) {
+  return [least](const std::string& text) {
+    Number value{};
+    const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), value);
+    require(error == std::errc() && end == text.data() + text.size() && std::isfinite(value) && value >= least,
+            "'{}' is not a {} of {} or more", text, std::is_integral_v<Number> ? "whole number" : "number", least);
+    return value;
+  };
+}
+const auto kPositive = at_least<Index>(1);
+const auto kSeed = at_least<std::uint64_t>(0);
+
+// One subcommand's flags.
+class Command {
+ public:
+  Command(CLI::App& program, const std::string& name, const std::string& purpose, const std::string& example)
+      : app_(program.add_subcommand(name, purpose)) {
+    app_->footer(fmt::format("Example:\n  spantrain {} {}", name, example));
+  }
+
+  // Calls take(text) for each value, and names the flag in what that throws.
+  CLI::Option* each(const std::string& flag, const std::string& kind, const std::string& help,
+                    const std::function<void(const std::string&)>& take) {
+    const auto take_all = [flag, take](const CLI::results_t& texts) {
+      try {
+        for (const std::string& text : texts) take(text);
+      } catch (const InputError& error) {
+        throw InputError("{}: {}", flag, error.what());
+      }
+      return true;
+    };
+    return app_->add_option(flag, take_all, help)->type_name(kind);
+  }
+
+  template <class Target, class Parse>
+  CLI::Option* value(const std::string& flag, const std::string& kind, const std::string& help, Target& target,
+                     Parse parse) {
+    return each(flag, kind, help, [&target, parse](const std::string& text) { target = parse(text); });
+  }
+
+  template <class Target>
+  CLI::Option* text(const std::string& flag, const std::string& kind, const std::string& help, Target& target) {
+    return value(flag, kind, help, target, [](const std::string& given) {
+      require(!given.empty(), "the value is empty");
+      return given;
+    });
+  }
+
+  CLI::Option* choice(const std::string& flag, const std::string& help, std::string& target,
+                      const std::vector<std::string>& choices) {
+    return value(flag, join(choices, "|"), help, target, [choices](const std::string& given) {
+      require(std::ranges::count(choices, given) > 0, "unknown value '{}'; {}", given, suggest(given, choices));
+      return given;
+    });
+  }
+
+  // Items between commas; the flag may be repeated.
+  template <class Item, class Parse>
+  CLI::Option* list(const std::string& flag, const std::string& kind, const std::string& help, std::vector<Item>& items,
+                    Parse parse) {
+    const auto take = [&items, parse](const std::string& given) {
+      for (const std::string_view item : split(given, ",")) items.emplace_back(parse(trim(item)));
+    };
+    return each(flag, kind, help, take)->take_all();
+  }
+
+  void json(bool& target) { app_->add_flag("--json", target, "Print JSON"); }
+
+  void engine(EngineOptions& options) {
+    choice("--device", "Where to compute (default: auto)", options.device, {"auto", "cpu", "cuda"});
+    each("--threads", "N", "CPU threads (default: every core)", [](const std::string& given) {
+      const Index count = at_least<Index>(0)(given);
+      require(count <= kMostThreads, "{} is more than the limit of {}", count, kMostThreads);
+      set_thread_count(static_cast<int>(count));
+    });
+    each("--set", "KEY=VALUE", "Override a recipe key, as in attention.top_k=3; repeatable",
+         [&options](const std::string& given) { options.sets.push_back(given); })
+        ->take_all();
+  }
+
+  void runs(std::function<void()> action) { app_->callback(std::move(action)); }
+
+ private:
+  CLI::App* app_;
+};
+
+void add_train(CLI::App& program, int& status) {
+  const auto options = std::make_shared<TrainOptions>();
+  Command command(program, "train", "Run a recipe's curriculum, then export, evaluate and report",
+                  "demo --out runs/demo --resume --set stages.0.steps=500");
+  command.text("RECIPE", "", kRecipeHelp, options->recipe)->required();
+  command.text("--out", "RUN", "The run folder", options->out)->required();
+  const auto resume = [options](const std::string& checkpoint) {
+    options->resume = true;
+    options->resume_from = checkpoint;
+  };
+  command.each("--resume", "[CHECKPOINT]", "Go on from the newest whole checkpoint, if any, or from this one", resume)
+      ->type_size(0, 1);
+  command.value("--stop-after", "STEP", "Save and exit at this global step", options->stop_after, at_least<Index>(0));
+  command.value("--time-limit", "TIME", "Save and exit within this time, as in 3h50m", options->time_limit,
+                parse_duration);
+  command.engine(options->engine);
+  command.runs([options, &status] { status = run_train(*options); });
+}
+
+void add_plan(CLI::App& program) {
+  const auto options = std::make_shared<PlanOptions>();
+  Command command(program, "plan", "Check a recipe, and print each stage's tokens, FLOPs and memory",
+                  "demo --memory 4G");
+  command.text("RECIPE", "", kRecipeHelp, options->recipe)->required();
+  command.value("--ranks", "N", "Ranks; this version runs on 1", options->ranks, kPositive);
+  command.value("--memory", "SIZE", "Memory to fit, as in 80G (default: this machine's)", options->memory, parse_bytes);
+  command.json(options->json);
+  command.engine(options->engine);
+  command.runs([options] { run_plan(*options); });
+}
+
+void add_export(CLI::App& program) {
+  const auto options = std::make_shared<ExportOptions>();
+  Command command(program, "export", "Write a model as a Hugging Face folder", "runs/demo --out models/demo");
+  command.text("MODEL", "", kModelHelp, options->model)->required();
+  command.text("--out", "DIR", "The folder to write", options->out)->required();
+  command.choice("--dtype", "The weights' type (default: as they came)", options->dtype, {"fp32", "bf16", "fp16"});
+  command.engine(options->engine);
+  command.runs([options] { run_export(*options); });
+}
+
+void add_eval(CLI::App& program) {
+  const auto options = std::make_shared<EvalOptions>();
+  Command command(program, "eval", "Generate answers to needle tasks, and score them as RULER does",
+                  "runs/demo --out scores --tasks niah_single_2 --lengths 4k,64k");
+  command.text("MODEL", "", kModelHelp, options->model)->required();
+  command.text("--out", "DIR", "Where predictions, scores and the heat map go", options->out)->required();
+  CLI::Option* data = command.text("--data", "FILE", "Samples in RULER's JSONL format", options->data);
+  command.list("--tasks", "A,B", "Tasks to generate, in place of --data", options->tasks, std::identity())
+      ->excludes(data);
+  command.list("--lengths", "L,M", "Their lengths, as in 4k,256k", options->lengths, parse_length)->excludes(data);
+  command.value("--depths", "N", "Needle depths (default: 11)", options->depths, kPositive)->excludes(data);
+  command.value("--samples", "N", "Samples a cell", options->samples, kPositive);
+  command.text("--haystack", "PATH", kHaystackHelp, options->haystack)->excludes(data);
+  command.value("--seed", "S", "Seed of the samples", options->seed, kSeed);
+  command.engine(options->engine);
+  command.runs([options] {
+    require(!options->data.empty() || (!options->tasks.empty() && !options->lengths.empty()),
+            "eval needs --data FILE, or both --tasks and --lengths");
+    run_eval(*options);
+  });
+}
+
+void add_generate(CLI::App& program) {
+  const auto options = std::make_shared<GenerateOptions>();
+  Command command(program, "generate", "Continue a prompt", "runs/demo --prompt-file prompt.txt --max-new-tokens 16");
+  command.text("MODEL", "", kModelHelp, options->model)->required();
+  CLI::Option* prompt = command.text("--prompt", "TEXT", "The prompt", options->prompt);
+  command.text("--prompt-file", "FILE", "A file that holds the prompt", options->prompt_file)->excludes(prompt);
+  command.value("--max-new-tokens", "N", "Stop after this many (default: 128)", options->max_new_tokens,
+                at_least<Index>(0));
+  command.value("--temperature", "T", "0, the default, is greedy", options->temperature, at_least(0.0));
+  command.value("--seed", "S", "Seed of the sampling", options->seed, kSeed);
+  command.engine(options->engine);
+  command.runs([options] {
+    require(!options->prompt.empty() || !options->prompt_file.empty(), "generate needs --prompt or --prompt-file");
+    run_generate(*options);
+  });
+}
+
+void add_data(CLI::App& program) {
+  const auto options = std::make_shared<DataOptions>();
+  Command command(program, "data", "Write needle samples in RULER's format",
+                  "--task niah_single_2 --length 4k --samples 10 --tokenizer runs/demo/export --out samples.jsonl");
+  command.text("--task", "TASK", "One of RULER's eight needle tasks", options->task)->required();
+  command.value("--length", "L", "Tokens, with 128 for the answer", options->length, parse_length)->required();
+  command.value("--samples", "N", "How many", options->samples, kPositive)->required();
+  command.text("--tokenizer", "PATH", kTokenizerHelp, options->tokenizer)->required();
+  command.text("--haystack", "PATH", kHaystackHelp, options->haystack);
+  command.value("--seed", "S", "Seed of the samples", options->seed, kSeed);
+  command.text("--out", "FILE", "The JSONL file to write", options->out)->required();
+  command.runs([options] { run_data(*options); });
+}
+
+void add_tokenize(CLI::App& program) {
+  const auto options = std::make_shared<TokenizeOptions>();
+  Command command(program, "tokenize", "Print a text's token ids", "--tokenizer runs/demo/export README.md");
+  command.text("FILE", "", "The text", options->file)->required();
+  command.text("--tokenizer", "PATH", kTokenizerHelp, options->tokenizer)->required();
+  command.runs([options] { run_tokenize(*options); });
+}
+
+void add_probe(CLI::App& program) {
+  const auto options = std::make_shared<ProbeOptions>();
+  Command command(program, "probe", "Write the logits, loss and gradients of one forward and backward pass",
+                  "runs/demo --input tokens.json --out probe.safetensors");
+  command.text("MODEL", "", kModelHelp, options->model)->required();
+  command.text("--input", "FILE", R"(JSON: {"tokens": [...], "loss_positions": [...]})", options->input)->required();
+  command.text("--out", "FILE", "The safetensors file to write", options->out)->required();
+  command.engine(options->engine);
+  command.runs([options] { run_probe(*options); });
+}
+
+void add_inspect(CLI::App& program) {
+  const auto options = std::make_shared<InspectOptions>();
+  Command command(program, "inspect", "Describe a checkpoint or model, and check that it is whole", "runs/demo --json");
+  command.text("PATH", "", kModelHelp, options->path)->required();
+  command.json(options->json);
+  command.runs([options] { run_inspect(*options); });
+}
+
+void add_bench(CLI::App& program) {
+  const auto options = std::make_shared<BenchOptions>();
+  Command command(program, "bench", "Time a kernel or a whole step",
+                  "attention --length 16k --heads 8 --kv-heads 1 --head-dim 128");
+  command.choice("KERNEL", "What to time", options->kernel, {"attention", "mamba", "linear", "step"})->required();
+  command.value("--length", "L", "Tokens (default: 4k)", options->length, parse_length);
+  command.value("--heads", "H", "Heads (default: 8)", options->heads, kPositive);
+  command.value("--kv-heads", "G", "Key and value heads (default: 1)", options->kv_heads, kPositive);
+  command.value("--head-dim", "D", "Size of a head (default: 128)", options->head_dim, kPositive);
+  command.value("--repeats", "N", "Runs, of which the best counts (default: 3)", options->repeats, kPositive);
+  command.text("--recipe", "RECIPE", "The recipe whose step to time", options->recipe);
+  command.json(options->json);
+  command.engine(options->engine);
+  command.runs([options] { run_bench(*options); });
+}
+
+// CLI11 does not say what a misspelt command or flag may have meant.
+std::string explain(const CLI::App& program, const CLI::ParseError& error) {
+  const bool has_command = !program.get_subcommands().empty();
+  const CLI::App& app = has_command ? *program.get_subcommands().front() : program;
+  const std::vector<std::string> unknown = app.remaining();
+  if (unknown.empty() || (has_command && !unknown.front().starts_with('-'))) {
+    return fmt::format("{}; see spantrain {}--help", error.what(), has_command ? app.get_name() + " " : "");
+  }
+  std::vector<std::string> choices;
+  for (const CLI::App* command : app.get_subcommands({})) choices.push_back(command->get_name());
+  for (const CLI::Option* option : app.get_options()) {
+    if (option->nonpositional()) choices.push_back(option->get_name());
+  }
+  return fmt::format("unknown {} '{}'; {}", unknown.front().starts_with('-') ? "flag" : "command", unknown.front(),
+                     suggest(unknown.front(), choices));
+}
+
+int run(int argc, char** argv) {
+  CLI::App program("Trains Mamba-2 + Superlinear attention models on long contexts.", "spantrain");
+  program.set_version_flag("--version", "spantrain " SPANTRAIN_VERSION " (back ends: cpu)");
+  program.footer("Example:\n  spantrain train demo --out runs/demo");
+  program.require_subcommand(1);
+  program.get_formatter()->column_width(34);
+  int status = 0;
+  add_train(program, status);
+  for (const auto add :
+       {add_plan, add_export, add_eval, add_generate, add_data, add_tokenize, add_probe, add_inspect, add_bench}) {
+    add(program);
+  }
+  try {
+    program.parse(argc, argv);
+  } catch (const CLI::Success& request) {
+    return program.exit(request);
+  } catch (const CLI::ParseError& error) {
+    throw InputError("{}", explain(program, error));
+  }
+  // A training run's results are its files: it does not fail over a closed pipe.
+  ensure(program.got_subcommand("train") || (std::fflush(stdout) == 0 && std::ferror(stdout) == 0),
+         "cannot write to standard output");
+  return status;
+}
+
+int fail(const char* message, int status) {
+  std::fprintf(stderr, "spantrain: error: %s\n", message);
+  return status;
+}
+
+}  // namespace
+}  // namespace spantrain
+
+int main(int argc, char** argv) {
+  std::signal(SIGXFSZ, SIG_IGN);  // a limit on file size then fails the write, as a full disk does
+  try {
+    return spantrain::run(argc, argv);
+  } catch (const spantrain::InputError& error) {
+    return spantrain::fail(error.what(), 2);
+  } catch (const std::bad_alloc&) {
+    return spantrain::fail("out of memory", 1);
+  } catch (const std::exception& error) {
+    return spantrain::fail(error.what(), 1);
+  }
+}

@@ -1,0 +1,57 @@
+// A YAML document as a plain tree, in which every value remembers where it was written.
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <map>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "core/error.h"
+
+namespace spantrain {
+
+struct Node {
+  enum class Kind : std::uint8_t { null, scalar, list, map };
+
+  Kind kind = Kind::null;
+  std::string key;   // in its map, or its number in its list
+  std::string text;  // of a scalar
+  bool quoted = false;
+  std::vector<Node> children;
+
+  std::string name;              // the dotted key from the root
+  std::string origin;            // "demo.yaml:12", or "--set seed=3"
+  std::filesystem::path folder;  // where relative paths start
+  bool from_flag = false;
+
+  static Node plain(std::string text);
+  static Node string(std::string text);
+  static Node empty(Kind kind);
+
+  bool is(Kind other) const { return kind == other; }
+  // The child of that key, unless it is absent or null.
+  const Node* find(std::string_view child_key) const;
+  Node& add(std::string child_key, Node child);
+
+  // Throws an InputError: "origin: name: problem".
+  [[noreturn]] void refuse(std::string_view problem) const;
+  // Throws `error`, which is about some key of this map, with the origin of the key that it names.
+  [[noreturn]] void blame(const InputError& error) const;
+};
+
+// Applies `<<` merges and refuses repeated keys. `source` names the text in messages.
+Node parse_yaml(const std::string& text, const std::string& source, const std::filesystem::path& folder = {});
+// Applies one KEY=VALUE of the command line.
+void apply_set(Node& root, const std::string& assignment);
+
+// A map's keys one to a line, and a list of maps one item to a line.
+std::string block_text(const Node& root);
+// On one line.
+std::string flow_text(const Node& node);
+std::string json_text(const Node& node);
+// By dotted key, the flow text of everything in `map` that is not itself a map.
+std::map<std::string, std::string> flatten(const Node& map);
+
+}  // namespace spantrain

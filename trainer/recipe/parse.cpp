@@ -1,0 +1,157 @@
+// From YAML text and --set flags to a Node tree. The only file that knows yaml-cpp.
+#include <yaml-cpp/yaml.h>
+
+#include <algorithm>
+
+#include "core/index.h"
+#include "core/text.h"
+#include "trainer/recipe/node.h"
+
+namespace spantrain {
+namespace {
+
+// Aliases can make a short text stand for an endless tree.
+constexpr Index kMostValues = 200'000;
+constexpr Index kMostBytes = Index{64} << 20;
+constexpr int kMostDepth = 32;
+
+std::string dotted(const std::string& parent, const std::string& key) {
+  return parent.empty() ? key : parent + "." + key;
+}
+
+class Converter {
+ public:
+  // Every value takes its folder and the start of its origin from `place`.
+  explicit Converter(Node place) : place_(std::move(place)) {}
+
+  Node parse(const std::string& text) {
+    try {
+      const std::vector<YAML::Node> documents = YAML::LoadAll(text);
+      if (documents.empty()) return place_;
+      for (std::size_t extra = 1; extra < documents.size(); ++extra) {
+        require(documents[extra].IsNull(), "{}: a second YAML document starts here; give only one",
+                origin(documents[extra].Mark()));
+      }
+      return convert(documents[0], documents[0].Mark(), place_.name, 0);
+    } catch (const YAML::Exception& error) {
+      throw InputError("{}: not valid YAML: {} (quote text that starts with *, - or {{; indent with spaces)",
+                       origin(error.mark), error.msg);
+    }
+  }
+
+ private:
+  std::string origin(const YAML::Mark& mark) const {
+    return place_.from_flag || mark.is_null() ? place_.origin : fmt::format("{}:{}", place_.origin, mark.line + 1);
+  }
+
+  Node convert(const YAML::Node& yaml, const YAML::Mark& mark, const std::string& name, int depth) {
+    Node node = place_;
+    node.name = name;
+    node.origin = origin(mark);
+    bytes_ += std::ssize(name) + (yaml.IsScalar() ? std::ssize(yaml.Scalar()) : 0);
+    require(++values_ <= kMostValues && bytes_ <= kMostBytes && depth <= kMostDepth,
+            "{}: too large: with its aliases expanded, a recipe may hold {} values, nested {} deep", node.origin,
+            kMostValues, kMostDepth);
+    if (yaml.IsScalar()) {
+      node.kind = Node::Kind::scalar;
+      node.text = yaml.Scalar();
+      node.quoted = yaml.Tag() == "!";
+    } else if (yaml.IsSequence()) {
+      node.kind = Node::Kind::list;
+      for (const YAML::Node& item : yaml) {
+        const std::string number = std::to_string(node.children.size());
+        node.add(number, convert(item, item.Mark(), dotted(name, number), depth + 1));
+      }
+    } else if (yaml.IsMap()) {
+      node.kind = Node::Kind::map;
+      convert_entries(yaml, node, depth + 1);
+    }
+    return node;
+  }
+
+  void convert_entries(const YAML::Node& yaml, Node& map, int depth) {
+    std::map<std::string, int> lines;
+    std::vector<Node> merged;
+    for (const auto& entry : yaml) {
+      const YAML::Mark mark = entry.first.Mark();
+      require(entry.first.IsScalar(), "{}: a key must be a plain word", origin(mark));
+      const std::string key = entry.first.Scalar();
+      const auto [earlier, is_new] = lines.emplace(key, mark.line + 1);
+      require(is_new, "{}: the key '{}' is given twice, on line {} and on line {}", origin(mark), dotted(map.name, key),
+              earlier->second, mark.line + 1);
+      if (key != "<<") {
+        map.add(key, convert(entry.second, mark, dotted(map.name, key), depth));
+      } else if (entry.second.IsSequence()) {
+        for (const YAML::Node& base : entry.second) merged.push_back(convert(base, mark, map.name, depth));
+      } else {
+        merged.push_back(convert(entry.second, mark, map.name, depth));
+      }
+    }
+    // The map's own keys win, then those of the earlier base.
+    for (Node& base : merged) {
+      if (!base.is(Node::Kind::map)) base.refuse("'<<' takes a map, or a list of maps");
+      for (Node& child : base.children) {
+        if (lines.emplace(child.key, 0).second) map.children.push_back(std::move(child));
+      }
+    }
+  }
+
+  Node place_;
+  Index values_ = 0;
+  Index bytes_ = 0;
+};
+
+// Only lists, maps and quoted text are read as YAML, so that a pattern such as *M- or a template needs no quotes.
+Node parse_flag_value(const std::string& value, Node place) {
+  const bool is_yaml = value.find_first_of("[{\"'") == 0 && !value.starts_with("{prompt}") &&
+                       !(place.name.ends_with("template") && value.starts_with('['));
+  if (is_yaml) return Converter(std::move(place)).parse(value);
+  if (!value.empty() && value != "null") {
+    place.kind = Node::Kind::scalar;
+    place.text = value;
+  }
+  return place;
+}
+
+// The child of that key or number. One that is absent is made, with the origin of `flag`.
+Node& descend(Node& parent, const std::string& key, const Node& flag) {
+  const auto child = std::ranges::find(parent.children, key, &Node::key);
+  if (child != parent.children.end()) return *child;
+  const std::size_t count = parent.children.size();
+  require(!parent.is(Node::Kind::scalar), "{}: {} is a single value, with no '{}' in it", flag.origin, parent.name,
+          key);
+  require(!parent.is(Node::Kind::list) || key == std::to_string(count),
+          "{}: {} is a list of {}, numbered from 0; it has no item '{}'", flag.origin, parent.name, count, key);
+  if (parent.is(Node::Kind::null)) parent.kind = key == "0" ? Node::Kind::list : Node::Kind::map;
+  Node& made = parent.add(key, flag);
+  made.name = dotted(parent.name, key);
+  return made;
+}
+
+}  // namespace
+
+Node parse_yaml(const std::string& text, const std::string& source, const std::filesystem::path& folder) {
+  Node place;
+  place.origin = source;
+  place.folder = folder;
+  return Converter(std::move(place)).parse(text);
+}
+
+void apply_set(Node& root, const std::string& assignment) {
+  Node flag;
+  flag.origin = "--set " + assignment;
+  flag.folder = std::filesystem::current_path();
+  flag.from_flag = true;
+  const std::size_t equals = assignment.find('=');
+  if (equals == 0 || equals == std::string::npos) flag.refuse("write KEY=VALUE, as in stages.0.steps=5");
+  flag.name = trim(std::string_view(assignment).substr(0, equals));
+
+  const std::vector<std::string_view> keys = split(flag.name, ".");
+  if (keys.size() > kMostDepth) flag.refuse("the key has too many parts");
+  Node* target = &root;
+  for (const std::string_view key : keys) target = &descend(*target, std::string(key), flag);
+  *target = parse_flag_value(assignment.substr(equals + 1), flag);
+  target->key = keys.back();
+}
+
+}  // namespace spantrain

@@ -1,0 +1,165 @@
+#include "trainer/recipe/recipe.h"
+
+#include <algorithm>
+
+#include "checkpoints/config_json.h"
+#include "core/text.h"
+#include "data/tokenizer.h"
+#include "trainer/open_model.h"
+#include "trainer/recipe/sections.h"
+#include "trainer/recipe/shipped.h"
+#include "trainer/recipe/stages.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr Index kDefaultVocabulary = 1024;
+
+// Spells numbers and booleans as JSON does, and quotes all else.
+Node as_json(Node node) {
+  if (node.is(Node::Kind::scalar) && !node.quoted) {
+    const auto number = parse_number(node.text);
+    const auto answer = parse_boolean(node.text);
+    if (number) node.text = number_node(*number).text;
+    if (answer) node.text = *answer ? "true" : "false";
+    node.quoted = !number && !answer;
+  }
+  for (Node& child : node.children) child = as_json(std::move(child));
+  return node;
+}
+
+void read_model_keys(const Node& node, Recipe& recipe) {
+  std::vector<std::string> keys = config_keys();
+  keys.emplace_back("from");
+  check_keys(node, keys);
+  const Node* from = node.find("from");
+  Node sizes = Node::empty(Node::Kind::map);
+  for (const Node& child : node.children) {
+    if (child.key == "from" || child.is(Node::Kind::null)) continue;
+    if (from != nullptr) child.refuse("the model of 'model.from' has its own sizes; give one or the other");
+    if (child.key.starts_with("span_attention_")) child.refuse("set attention in the 'attention' section");
+    sizes.add(child.key, as_json(child));
+  }
+  if (from != nullptr) {
+    recipe.model_from = read_path(*from);
+    return;
+  }
+  recipe.model_json = json_text(sizes);
+  try {
+    recipe.model = parse_config(recipe.model_json, "model");
+  } catch (const InputError& error) {
+    node.blame(error);
+  }
+}
+
+Node write_model_keys(const Recipe& recipe) {
+  if (recipe.model_from.empty()) return parse_yaml(recipe.model_json, "model");
+  Node node = Node::empty(Node::Kind::map);
+  node.add("from", Node::string(recipe.model_from));
+  return node;
+}
+
+Fields recipe_fields(Recipe& recipe) {
+  Fields fields = {{"model", [&recipe](const Node& node) { read_model_keys(node, recipe); },
+                    [&recipe] { return write_model_keys(recipe); }},
+                   path_field("tokenizer", recipe.tokenizer)};
+  for (Field& field : model_settings_fields(recipe)) fields.push_back(std::move(field));
+  fields.push_back(optimizer_field(recipe.optimizer));
+  fields.push_back(stages_field(recipe));
+  fields.push_back(section_field("checkpoint", {count_field("every", recipe.checkpoint.every, 0),
+                                                count_field("keep", recipe.checkpoint.keep, 1)}));
+  fields.push_back(eval_field(recipe));
+  return fields;
+}
+
+// `attention` is what the recipe's own section starts from.
+Recipe read_recipe(const Node& root, const AttentionSettings& attention = AttentionRecipe().settings) {
+  Recipe recipe;
+  recipe.attention.settings = attention;
+  const Fields fields = recipe_fields(recipe);
+  check_keys(root, keys_of(fields));
+  for (const char* key : {"model", "stages"}) {
+    if (root.find(key) == nullptr) root.refuse(fmt::format("a recipe needs '{}'", key));
+  }
+  read_fields(root, fields);
+  return recipe;
+}
+
+// Refuses the first path at or under `node` that leads nowhere. With `resuming`, the checkpoint stands in for two.
+void check_files(const Node& node, bool resuming) {
+  for (const Node& child : node.children) check_files(child, resuming);
+  const bool is_data = node.key == "file" || node.key == "haystack" || node.key == "adjectives" || node.key == "nouns";
+  const bool is_model = node.key == "from" || node.key == "tokenizer";
+  if (!node.is(Node::Kind::scalar) || !(is_data || (is_model && !resuming))) return;
+  const fs::path path = read_path(node);
+  std::error_code error;
+  if (!fs::exists(fs::status(path, error))) node.refuse(fmt::format("{}: {}", path.string(), error.message()));
+}
+
+// The `model` keys of a model from scratch that follow from its tokenizer, unless the recipe gives them.
+std::map<std::string, std::string> vocabulary_keys(const Recipe& recipe, const Recipe* resumed) {
+  if (recipe.tokenizer.empty()) return {{"vocab_size", std::to_string(kDefaultVocabulary)}};
+  const bool is_gone = resumed != nullptr && !fs::exists(recipe.tokenizer);
+  if (is_gone) {
+    return {{"vocab_size", std::to_string(resumed->model.vocab_size)},
+            {"eos_token_id", std::to_string(resumed->model.end_tokens.front())}};
+  }
+  const Tokenizer tokenizer = Tokenizer::from_file(recipe.tokenizer);
+  Index end_token = ModelConfig().end_tokens.front();
+  for (const char* text : {"<|end_of_text|>", "<|endoftext|>", "</s>"})
+    end_token = tokenizer.find(text).value_or(end_token);
+  return {{"vocab_size", std::to_string(tokenizer.vocab_size())}, {"eos_token_id", std::to_string(end_token)}};
+}
+
+}  // namespace
+
+Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed) {
+  const fs::path path = find_recipe(path_or_name);
+  Node root = parse_yaml(read_text(path), path, fs::absolute(path).parent_path());
+  for (const std::string& assignment : sets) apply_set(root, assignment);
+  // The first reading checks every key. The second has the defaults that lie in other files.
+  const Recipe draft = read_recipe(root);
+  check_files(root, resumed != nullptr);
+
+  if (!draft.model_from.empty()) {
+    const bool is_gone = resumed != nullptr && !fs::exists(draft.model_from);
+    return read_recipe(root,
+                       is_gone ? resumed->attention.settings : read_model_config(draft.model_from).attention.settings);
+  }
+  for (const auto& [key, value] : vocabulary_keys(draft, resumed)) {
+    Node& model = *std::ranges::find(root.children, "model", &Node::key);
+    if (model.find(key) == nullptr) model.add(key, Node::plain(value)).origin = model.origin;
+  }
+  return read_recipe(root);
+}
+
+std::string recipe_text(const Recipe& recipe) {
+  Recipe copy = recipe;
+  return block_text(write_fields(recipe_fields(copy)));
+}
+
+Recipe parse_stored_recipe(const std::string& text, const std::string& source) {
+  return read_recipe(parse_yaml(text, source));
+}
+
+ModelSettings apply_sets(ModelSettings settings, std::span<const std::string> sets) {
+  Node root;
+  for (const std::string& assignment : sets) apply_set(root, assignment);
+  read_fields(root, model_settings_fields(settings));
+  check_files(root, false);
+  return settings;
+}
+
+const Stage& last_stage(const Recipe& recipe) {
+  return *std::find_if(recipe.stages.rbegin(), recipe.stages.rend(),
+                       [](const Stage& stage) { return stage.steps > 0; });
+}
+
+std::string stage_label(const Recipe& recipe, Index stage) {
+  const std::string& name = recipe.stages.at(stage).name;
+  return name.empty() ? fmt::format("stage {}", stage) : fmt::format("stage {} ({})", stage, name);
+}
+
+}  // namespace spantrain

@@ -1,0 +1,114 @@
+// A recipe with every default filled in and every path absolute. docs/recipes.md describes the keys.
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "autograd/router_loss.h"
+#include "data/settings.h"
+#include "layers/config.h"
+
+namespace spantrain {
+
+enum class Recompute : std::uint8_t { automatic, on, off };
+enum class Schedule : std::uint8_t { cosine, linear, constant };
+
+struct AttentionRecipe {
+  AttentionSettings settings{AttentionKind::superlinear, {}};
+  RouterLoss router_loss = RouterLoss::none;
+  double router_weight = 1;
+};
+
+struct OptimizerRecipe {
+  double lr = 1e-3;
+  double beta1 = 0.9;
+  double beta2 = 0.98;
+  double eps = 1e-8;
+  double weight_decay = 0;
+  double clip = 1;  // 0 for none
+  Index warmup = 20;
+  Schedule schedule = Schedule::cosine;
+  double min_lr_ratio = 0.1;
+};
+
+// A stage ends early once the means over its last `over` steps meet every goal that is given.
+struct Until {
+  std::optional<double> accuracy;
+  std::optional<double> hit_rate;
+  std::optional<double> loss;
+  Index over = 50;
+  Index min_steps = 0;
+};
+
+// Its attention, data and optimizer are the recipe's, with the stage's overrides applied.
+struct Stage {
+  std::string name;
+  Index length = 0;
+  Index min_length = 0;  // equal to `length` unless lengths are drawn
+  Index steps = 0;
+  Index batch = 1;
+  Index micro_batch = 1;
+  std::optional<Until> until;
+  AttentionRecipe attention;
+  DataSettings data;
+  OptimizerRecipe optimizer;
+};
+
+struct CheckpointRecipe {
+  Index every = 100;  // 0 for only at the end and on a stop
+  Index keep = 3;
+};
+
+struct EvalRecipe {
+  std::vector<std::string> tasks;  // by default the last stage's
+  std::vector<Index> lengths;      // by default the last stage's
+  Index depths = 11;
+  Index samples = 1;
+  Index every = 0;                 // 0 for only after the last step
+  std::filesystem::path haystack;  // by default the last stage's
+  std::uint64_t seed = 42;
+};
+
+// The keys that also mean something for a model opened without a recipe.
+struct ModelSettings {
+  std::uint64_t seed = 1;
+  Recompute recompute = Recompute::automatic;
+  bool skip_unread_rows = true;
+  AttentionRecipe attention;
+  DataSettings data;
+};
+
+struct Recipe : ModelSettings {
+  std::filesystem::path model_from;
+  std::string model_json;  // the config.json keys of a model made from scratch; empty with `model_from`
+  ModelConfig model;       // what they say
+  std::filesystem::path tokenizer;
+  OptimizerRecipe optimizer;
+  std::vector<Stage> stages;
+  CheckpointRecipe checkpoint;
+  std::optional<EvalRecipe> eval;
+};
+
+// Reads a recipe file, or the shipped recipe of that name, applies each KEY=VALUE of `sets`, and checks every key and
+// that the files it names are there. `resumed` is the recipe of the checkpoint that the run goes on from, if any:
+// `model.from` and `tokenizer` need not exist then.
+Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed = nullptr);
+
+// The resolved recipe as YAML, and back. Reading it touches no file; `source` names it in messages.
+std::string recipe_text(const Recipe& recipe);
+Recipe parse_stored_recipe(const std::string& text, const std::string& source);
+
+// `settings` with each KEY=VALUE of `sets` applied. Start from the model's own attention settings.
+ModelSettings apply_sets(ModelSettings settings, std::span<const std::string> sets);
+
+// The last one with steps: export and evaluation follow its data.
+const Stage& last_stage(const Recipe& recipe);
+
+// For example "stage 2 (route)".
+std::string stage_label(const Recipe& recipe, Index stage);
+
+}  // namespace spantrain

@@ -1,0 +1,12 @@
+// Finds the recipes that come with the program.
+#pragma once
+
+#include <filesystem>
+#include <string>
+
+namespace spantrain {
+
+// The file of that path if there is one, else the shipped recipe of that name, else an InputError.
+std::filesystem::path find_recipe(const std::string& path_or_name);
+
+}  // namespace spantrain

@@ -1,0 +1,15 @@
+// The `stages` of a recipe.
+#pragma once
+
+#include "trainer/recipe/fields.h"
+#include "trainer/recipe/recipe.h"
+
+namespace spantrain {
+
+// The recipe's attention, data and optimizer must be read first. A stage is written with only what differs from them.
+Field stages_field(Recipe& recipe);
+
+// Every key of the stage, inherited ones included.
+Node whole_stage(Stage stage);
+
+}  // namespace spantrain

@@ -1,0 +1,40 @@
+// What each stage will cost, known before any weight is loaded.
+#pragma once
+
+#include <span>
+#include <string>
+#include <vector>
+
+#include "data/training_sample.h"
+#include "kernels/memory.h"
+#include "trainer/recipe/recipe.h"
+
+namespace spantrain {
+
+struct StagePlan {
+  double tokens = 0;
+  double flops = 0;  // forward and backward, without what recompute repeats
+  bool recompute = false;
+  MemoryUse memory;
+};
+
+struct Plan {
+  Index parameters = 0;  // at the end of the run
+  Index budget = 0;      // bytes
+  std::vector<StagePlan> stages;
+
+  bool fits(Index stage) const { return stages[stage].memory.peak <= budget; }
+};
+
+// The share of a device's memory that tensors may take.
+Index memory_budget(Device device);
+
+// Rehearses each stage's largest micro-batch on a device that only counts memory. `sources` tell the length of the
+// answers; a stage whose source is null is given a typical one.
+Plan make_plan(const Recipe& recipe, const ModelConfig& config,
+               std::span<const std::shared_ptr<const SampleSource>> sources, Index budget);
+
+// What takes the memory of a stage that does not fit, and what to change.
+std::string explain_misfit(const Recipe& recipe, const Plan& plan, Index stage);
+
+}  // namespace spantrain

@@ -1,0 +1,12 @@
+// Counts the arithmetic that training needs.
+#pragma once
+
+#include "layers/model.h"
+
+namespace spantrain {
+
+// Of matrix products, scans and attention, for one sequence whose last `loss_rows` rows carry loss. The backward
+// pass counts as twice the forward one.
+double sequence_flops(Model& model, Index length, Index loss_rows, bool skip_unread_rows);
+
+}  // namespace spantrain

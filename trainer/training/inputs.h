@@ -1,0 +1,34 @@
+// What a recipe points to, opened and checked before any work.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "checkpoints/stored_model.h"
+#include "data/tokenizer.h"
+#include "data/training_sample.h"
+#include "trainer/evaluation.h"
+#include "trainer/recipe/recipe.h"
+
+namespace spantrain {
+
+struct Inputs {
+  StoredModel start;  // has no weights if the model is made from scratch
+  Tokenizer tokenizer;
+  std::vector<std::shared_ptr<const SampleSource>> sources;  // by stage; null for one that has no steps to do
+  std::optional<Evaluation> evaluation;
+};
+
+// For a new run. Trains the tokenizer if the recipe says so.
+Inputs open_inputs(const Recipe& recipe);
+// With the weights and the tokenizer of a checkpoint, for the stages from `first_stage` on.
+Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage);
+
+// `start` with the recipe's tokenizer in place of its own, or with a new one if it is made from scratch.
+StoredModel with_tokenizer(const Recipe& recipe, StoredModel start);
+
+// A line for each setting that works but is unlikely to be meant.
+std::vector<std::string> recipe_warnings(const Recipe& recipe);
+
+}  // namespace spantrain

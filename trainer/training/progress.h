@@ -1,0 +1,51 @@
+// What a run says on standard error.
+#pragma once
+
+#include <string_view>
+
+#include "trainer/training/stop.h"
+#include "trainer/training/trainer.h"
+
+namespace spantrain {
+
+// One line. Failing to write it is no reason to end a run.
+void tell(std::string_view line);
+
+// A live line on a terminal; elsewhere, a plain line every few seconds. Both show means since the one before.
+class Progress {
+ public:
+  Progress(const Recipe& recipe, Device device);
+  ~Progress() { flush(); }
+  Progress(const Progress&) = delete;
+  Progress& operator=(const Progress&) = delete;
+
+  // `cursor` is the one after the step.
+  void add(const Cursor& cursor, const StepReport& report);
+  // Shows the steps not shown yet and ends the live line, so that other output can follow.
+  void flush();
+
+ private:
+  struct Interval {
+    Stopwatch clock;
+    Index steps = 0;
+    double tokens = 0;
+    double seconds = 0;
+    StepScore sum;
+  };
+
+  std::string line() const;
+  void show();
+
+  const Recipe& recipe_;
+  Device device_;
+  bool is_terminal_;
+  bool line_is_open_ = false;
+  Interval interval_;
+  Index step_ = 0;
+  Index stage_ = 0;
+  Index stage_steps_ = 0;
+  double lr_ = 0;
+  double tokens_left_ = 0;
+};
+
+}  // namespace spantrain

@@ -1,0 +1,146 @@
+#include "trainer/training/run.h"
+
+#include "checkpoints/run_folder.h"
+#include "core/text.h"
+#include "trainer/open_model.h"
+#include "trainer/recipe/sections.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+bool is_multiple(Index step, Index every) { return every > 0 && step > 0 && step % every == 0; }
+
+fs::path evaluation_folder(const RunFolder& folder, Index step) {
+  return folder / "eval" / fmt::format("step-{:08}", step);
+}
+
+std::string evaluation_settings(Recipe recipe) { return flow_text(eval_field(recipe).write()); }
+
+}  // namespace
+
+Run::Run(const Job& job, const RunFolder& folder, Deadline deadline, bool saved)
+    : job_(job),
+      recipe_(job.state.recipe),
+      folder_(folder),
+      deadline_(deadline),
+      trainer_(recipe_, job.inputs.start, job.device),
+      metrics_(folder / "metrics.jsonl", job.state.cursor.step),
+      saved_(saved) {
+  trainer_.resume(job.state.cursor, job.moments);
+  trainer_.enter_stage(cursor().step > 0 ? cursor().stage : next_stage(recipe_, cursor()).value_or(0), false);
+}
+
+bool Run::work() {
+  // The job before may have been stopped in this evaluation.
+  if (evaluation_is_due() && !fs::exists(evaluation_folder(folder_, cursor().step)) && !evaluate_on_the_way())
+    return false;
+  std::optional<Index> stage = next_stage(recipe_, cursor());
+  while (stage && !must_stop_before(recipe_.stages[*stage]) && train_stage(*stage))
+    stage = next_stage(recipe_, cursor());
+  save();
+  return !stage && finish();
+}
+
+// Returns whether the stage came to its end.
+bool Run::train_stage(Index stage) {
+  announce_stage(stage);
+  folder_.clear_marks();
+  trainer_.enter_stage(stage, job_.plan.stages[stage].recompute);
+  reset_peak_memory(job_.device);
+  StepQueue queue(*job_.inputs.sources[stage], recipe_, stage, cursor());
+  Progress progress(recipe_, job_.device);
+  do {
+    const Stopwatch clock;
+    std::optional<StepReport> report = trainer_.step(queue.next(), [] { return stop_signal() != 0; });
+    if (!report) {
+      trainer_.enter_stage(cursor().stage, false);  // a checkpoint has the attention of its last step
+      return false;
+    }
+    report->seconds = clock.seconds();
+    seconds_per_token_ = report->seconds / static_cast<double>(report->tokens);
+    saved_ = false;
+    deadline_.note_progress();
+    metrics_.append(recipe_, cursor(), *report);
+    progress.add(cursor(), *report);
+
+    if (is_multiple(cursor().step, recipe_.checkpoint.every)) save();
+    if (evaluation_is_due()) {
+      progress.flush();
+      if (!evaluate_on_the_way()) return false;
+    }
+  } while (next_stage(recipe_, cursor()) == stage && !must_stop_before(recipe_.stages[stage]));
+  progress.flush();
+
+  if (next_stage(recipe_, cursor()) == stage) return false;
+  if (recipe_.stages[stage].until) {
+    tell(fmt::format("{} {} its goals in {} steps", stage_label(recipe_, stage),
+                     goals_reached(recipe_, cursor()) ? "reached" : "did not reach", cursor().stage_steps));
+  }
+  return true;
+}
+
+void Run::announce_stage(Index stage) const {
+  const Stage& settings = recipe_.stages[stage];
+  const StagePlan& plan = job_.plan.stages[stage];
+  tell(fmt::format("{}: {}{} steps of {} x {} tokens, {} attention, {}{}", stage_label(recipe_, stage),
+                   settings.until ? "up to " : "", settings.steps, settings.batch, format_length(settings.length),
+                   settings.attention.settings.kind == AttentionKind::dense ? "dense" : "Superlinear",
+                   format_bytes(plan.memory.peak), plan.recompute ? " with recompute" : ""));
+}
+
+bool Run::must_stop_before(const Stage& stage) const {
+  return stop_signal() != 0 || (job_.stop_after && cursor().step >= *job_.stop_after) ||
+         deadline_.too_near_for(seconds_per_token_ * static_cast<double>(stage.batch * stage.length));
+}
+
+void Run::save() {
+  if (saved_) return;
+  const Stopwatch clock;
+  trainer_.ensure_finite();
+  metrics_.sync();
+  Checkpoint checkpoint;
+  checkpoint.model = stored_from(trainer_.model(), job_.inputs.start.extras);
+  checkpoint.moments = trainer_.optimizer().moments();
+  store_state({recipe_, cursor(), job_.state.files}, checkpoint);
+  write_checkpoint(checkpoint_path(folder_.path(), cursor().step), checkpoint);
+  prune_checkpoints(folder_.path(), cursor().step, recipe_.checkpoint.keep);
+  saved_ = true;
+  deadline_.note_save(clock.seconds());
+}
+
+bool Run::evaluation_is_due() const {
+  return recipe_.eval && is_multiple(cursor().step, recipe_.eval->every) && next_stage(recipe_, cursor());
+}
+
+bool Run::evaluate_on_the_way() {
+  const std::optional<Scores> scores = evaluate(evaluation_folder(folder_, cursor().step));
+  if (scores) tell(fmt::format("step {}: score {:.1f}", cursor().step, scores->total().score()));
+  return scores.has_value();
+}
+
+std::optional<Scores> Run::evaluate(const fs::path& out) {
+  const auto must_stop = [this] { return stop_signal() != 0 || deadline_.too_near_for(0); };
+  auto scores = job_.inputs.evaluation.value().run(trainer_.model(), out, recipe_.skip_unread_rows, must_stop);
+  deadline_.note_progress();
+  return scores;
+}
+
+bool Run::finish() {
+  if (stop_signal() != 0) return false;
+  if (!folder_.is_current("export", "") || !fs::exists(folder_ / "export/config.json")) {
+    export_model(folder_ / "export", stored_from(trainer_.model(), job_.inputs.start.extras), last_stage(recipe_).data);
+    folder_.mark_current("export", "");
+  }
+  const std::string settings = evaluation_settings(recipe_);
+  if (recipe_.eval && (!folder_.is_current("eval", settings) || !fs::exists(folder_ / "eval/scores.json"))) {
+    const std::optional<Scores> scores = evaluate(folder_ / "eval");
+    if (!scores) return false;
+    folder_.mark_current("eval", settings);
+    std::fputs(scores->table().c_str(), stdout);
+  }
+  return true;
+}
+
+}  // namespace spantrain

@@ -1,0 +1,52 @@
+// One job's share of a run: steps, checkpoints and evaluations, until the curriculum ends or something stops it.
+#pragma once
+
+#include "trainer/training/estimate.h"
+#include "trainer/training/inputs.h"
+#include "trainer/training/metrics.h"
+#include "trainer/training/progress.h"
+#include "trainer/training/run_folder.h"
+#include "trainer/training/saved_state.h"
+
+namespace spantrain {
+
+// All that is known and checked before the first file is written.
+struct Job {
+  SavedState state;  // where it starts, with the recipe as it is now
+  Inputs inputs;
+  Plan plan;
+  std::vector<StoredMoments> moments;
+  Device device;
+  std::optional<Index> stop_after;
+};
+
+class Run {
+ public:
+  // `saved` tells whether the folder has a checkpoint of the state that the job starts in.
+  Run(const Job& job, const RunFolder& folder, Deadline deadline, bool saved);
+
+  // Returns whether the run is complete, with its export and evaluation. If not, it can be resumed.
+  bool work();
+  const Cursor& cursor() const { return trainer_.cursor(); }
+
+ private:
+  bool train_stage(Index stage);
+  void announce_stage(Index stage) const;
+  bool must_stop_before(const Stage& stage) const;
+  void save();
+  bool evaluation_is_due() const;
+  bool evaluate_on_the_way();
+  std::optional<Scores> evaluate(const std::filesystem::path& out);
+  bool finish();
+
+  const Job& job_;
+  const Recipe& recipe_;
+  const RunFolder& folder_;
+  Deadline deadline_;
+  Trainer trainer_;
+  MetricsLog metrics_;
+  bool saved_;
+  double seconds_per_token_ = 0;
+};
+
+}  // namespace spantrain

@@ -1,0 +1,37 @@
+#include "trainer/training/stop.h"
+
+#include <atomic>
+#include <csignal>
+
+namespace spantrain {
+namespace {
+
+std::atomic<int> first_signal = 0;
+static_assert(std::atomic<int>::is_always_lock_free);
+
+void note_signal(int number) {
+  int none = 0;
+  first_signal.compare_exchange_strong(none, number);
+}
+
+}  // namespace
+
+void catch_stop_signals() {
+  struct sigaction action {};
+  action.sa_handler = note_signal;
+  action.sa_flags = SA_RESTART;
+  for (const int number : {SIGTERM, SIGINT, SIGUSR1}) sigaction(number, &action, nullptr);
+  std::signal(SIGPIPE, SIG_IGN);
+}
+
+int stop_signal() { return first_signal; }
+
+bool Deadline::too_near_for(double seconds) const {
+  if (!limit_ || !has_progressed_) return false;
+  // Both durations vary, and a save that has not been timed yet gets a share of the limit.
+  const double to_save = save_seconds_ ? 2 * *save_seconds_ : *limit_ / 50;
+  constexpr double kToExit = 0.2;
+  return clock_.seconds() + 1.5 * seconds + to_save + kToExit >= *limit_;
+}
+
+}  // namespace spantrain

@@ -1,0 +1,40 @@
+// The reasons to stop a run before its end: a signal, or the time limit.
+#pragma once
+
+#include <chrono>
+#include <optional>
+
+namespace spantrain {
+
+class Stopwatch {
+ public:
+  double seconds() const { return std::chrono::duration<double>(std::chrono::steady_clock::now() - start_).count(); }
+
+ private:
+  std::chrono::steady_clock::time_point start_ = std::chrono::steady_clock::now();
+};
+
+// From now on TERM, INT and USR1 are only noted, and a closed pipe on an output ends nothing.
+void catch_stop_signals();
+// The first of them that came, or 0.
+int stop_signal();
+
+class Deadline {
+ public:
+  // Counted from now.
+  explicit Deadline(std::optional<double> seconds) : limit_(seconds) {}
+
+  // Until some work is done the deadline is never near, so that a run advances however short its slices of time.
+  void note_progress() { has_progressed_ = true; }
+  void note_save(double seconds) { save_seconds_ = seconds; }
+  // Whether work of this duration would leave too little time to save.
+  bool too_near_for(double seconds) const;
+
+ private:
+  Stopwatch clock_;
+  std::optional<double> limit_;
+  std::optional<double> save_seconds_;
+  bool has_progressed_ = false;
+};
+
+}  // namespace spantrain

@@ -1,0 +1,55 @@
+// The training step, and the state that it changes.
+#pragma once
+
+#include <functional>
+#include <optional>
+
+#include "trainer/training/batches.h"
+#include "trainer/training/curriculum.h"
+#include "trainer/training/optimizer.h"
+
+namespace spantrain {
+
+struct StepReport {
+  Index length = 0;
+  Index tokens = 0;
+  StepScore score;
+  std::optional<double> router_loss;
+  double lr = 0;
+  double gradient_norm = 0;
+  double seconds = 0;  // left to the caller, who also waits for the data
+};
+
+StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recompute);
+
+class Trainer {
+ public:
+  // A `start` without weights is initialised from the recipe's seed. `recipe` must outlive the trainer.
+  Trainer(const Recipe& recipe, const StoredModel& start, Device device);
+  // For a `start` that came from a checkpoint.
+  void resume(const Cursor& cursor, const std::vector<StoredMoments>& moments);
+
+  // The steps that follow are of this stage.
+  void enter_stage(Index stage, bool recompute);
+  // Throws, before the update, if the loss or the gradients are not finite. If `interrupted` says so between two
+  // micro-batches, returns nothing: the state can then be saved, but not trained further.
+  std::optional<StepReport> step(const StepData& data, const std::function<bool()>& interrupted = {});
+  // Throws if the last update overflowed.
+  void ensure_finite() const;
+
+  Model& model() { return model_; }
+  const Optimizer& optimizer() const { return optimizer_; }
+  const Cursor& cursor() const { return cursor_; }
+
+ private:
+  [[noreturn]] void fail(Index step, std::string_view symptom) const;
+
+  const Recipe& recipe_;
+  Model model_;
+  Optimizer optimizer_;
+  Cursor cursor_;
+  Index stage_ = 0;
+  StepOptions options_;
+};
+
+}  // namespace spantrain
