@@ -2,8 +2,10 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
+#include <vector>
 
-#include "autograd/tape.h"
+#include "autograd/attention_ops.h"
 
 namespace spantrain {
 
@@ -15,4 +17,31 @@ struct RouterTally {
   Index hits = 0;      // those of them whose chosen spans held it
 };
 
+// What a training pass asks of every Superlinear layer. It must outlive the backward pass.
+struct RouterTask {
+  RouterLoss loss;
+  double gradient_scale;
+  Index layers;                    // that share the loss
+  std::span<const Range> needles;  // key rows, one for each loss row; or none
+  RouterTally* tally;
+};
+
+namespace ops {
+
+// The queries that carry loss.
+struct LossQueries {
+  std::vector<Index> rows;  // of q and search_q
+  std::vector<QueryPlace> places;
+};
+
+// Adds the router loss and its gradient, when the backward pass gets here: so a recomputed layer counts once. `q`
+// only supplies distill's target.
+void router_loss(Tape& tape, const Variable& search_q, const Variable& k, const Tensor& q, const QueryLayout& layout,
+                 const LossQueries& queries, const RouterTask& task);
+
+// Counts searches and hits, likewise.
+void count_hits(Tape& tape, const Routing& routing, const QueryLayout& layout, const LossQueries& queries,
+                const RouterTask& task);
+
+}  // namespace ops
 }  // namespace spantrain

@@ -13,6 +13,9 @@ int thread_count();
 
 namespace kernels {
 
+// On this thread, and on those that it starts later. Decays and softmax tails are full of denormals, which are slow.
+void flush_denormals();
+
 void run_tasks(Index tasks, const void* body, void (*call)(const void* body, Index task, int worker));
 
 // Calls body(task, worker) for every task, with denormals flushed to zero. Workers take tasks from a shared counter,

@@ -37,7 +37,9 @@ struct View {
   View slice_columns(Range range) const;
   View reshaped(Index new_rows, Index new_columns) const;
 
-  // For kernels only: the pointer is the device's.
+  // For kernels only: these pointers are the device's.
+  std::byte* row_bytes(Index row) const { return data + row * stride * size_of(dtype); }
+
   template <class T>
   Rows<T> as() const {
     static_assert(std::is_same_v<T, float> || std::is_same_v<T, Index>);

@@ -1,14 +1,28 @@
+// One layer of the stack: hidden + mixer(norm(hidden)).
 #pragma once
 
-#include "autograd/router_loss.h"
+#include <memory>
+
+#include "layers/mixer.h"
 #include "layers/parameters.h"
 
 namespace spantrain {
 
-struct MixerState {
-  std::vector<Tensor> tensors;
+class Layer {
+ public:
+  // Layer `index` of config.pattern.
+  Layer(const ModelConfig& config, Index index);
+
+  ParameterGroup& parameters() { return parameters_; }
+  Mixer& mixer() const { return *mixer_; }
+
+  Variable forward(Tape& tape, const Variable& hidden, const Pass& pass, OutputRows rows, MixerState* state) const;
+
+ private:
+  ParameterGroup parameters_;
+  const Parameter& norm_;
+  float epsilon_;
+  std::unique_ptr<Mixer> mixer_;
 };
-struct Pass;
-class Layer;
 
 }  // namespace spantrain

@@ -12,8 +12,8 @@
 
 namespace spantrain {
 
-// Draws the starting value of one element.
-using Initialiser = std::function<double(Random&)>;
+// Draws the starting value of an element, given its index.
+using Initialiser = std::function<double(Random&, Index)>;
 
 struct Parameter {
   std::string name;          // Hugging Face's

@@ -7,6 +7,8 @@
 
 namespace spantrain::kernels {
 
+constexpr Index kMostConvTaps = 64;
+
 struct ConvInputs {
   View x;                         // [T, C]
   View weight;                    // [C, K]

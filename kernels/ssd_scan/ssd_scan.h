@@ -34,7 +34,8 @@ constexpr Index scan_chunk_length(Index state_size) { return state_size <= 32 ? 
 
 inline Index scan_chunk_count(std::span<const Index> starts, Index state_size) {
   Index chunks = 0;
-  for (size_t i = 1; i < starts.size(); ++i) chunks += ceil_div(starts[i] - starts[i - 1], scan_chunk_length(state_size));
+  for (size_t i = 1; i < starts.size(); ++i)
+    chunks += ceil_div(starts[i] - starts[i - 1], scan_chunk_length(state_size));
   return chunks;
 }
 

@@ -1,0 +1,93 @@
+#include "autograd/basic_ops.h"
+
+#include "kernels/elementwise/elementwise.h"
+#include "kernels/embedding/embedding.h"
+#include "kernels/linear/linear.h"
+#include "kernels/rms_norm/rms_norm.h"
+#include "kernels/squared_relu/squared_relu.h"
+
+namespace spantrain::ops {
+namespace {
+
+Variable output_like(const Tape& tape, const Variable& x) {
+  return tape.output(x.value.sibling(x.value.rows(), x.value.columns()));
+}
+
+}  // namespace
+
+Variable add(Tape& tape, const Variable& a, const Variable& b) {
+  Variable sum = output_like(tape, a);
+  kernels::add(a.value, b.value, sum.value);
+  tape.record([d_a = a.gradient, d_b = b.gradient, d_sum = sum.gradient] {
+    Tensor gradient = d_sum->take();
+    d_b->contribute([&](const View& to, bool accumulate) {
+      accumulate ? kernels::add(to, gradient, to) : kernels::copy(gradient, to);
+    });
+    d_a->add(std::move(gradient));
+  });
+  return sum;
+}
+
+Variable pick_rows(Tape& tape, const Variable& table, std::span<const Index> ids) {
+  const Tensor rows = Tensor::of_indices(ids, 1, table.value.device());
+  Variable picked = tape.output(table.value.sibling(rows.rows(), table.value.columns()));
+  kernels::embedding_forward(table.value, rows, picked.value);
+  tape.record([rows, d_table = table.gradient, d_picked = picked.gradient] {
+    kernels::embedding_backward(rows, d_picked->take(), d_table->sum());
+  });
+  return picked;
+}
+
+std::vector<Variable> split(Tape& tape, const Variable& whole, std::initializer_list<Index> widths) {
+  std::vector<Variable> parts;
+  std::vector<Gradient::Ptr> d_parts;
+  Range columns;
+  for (const Index width : widths) {
+    columns = {columns.end, columns.end + width};
+    d_parts.push_back(tape.recording() ? Gradient::part_of(whole.gradient, columns) : nullptr);
+    parts.push_back({whole.value.slice_columns(columns), d_parts.back()});
+  }
+  ensure(columns.end == whole.value.columns(), "split: {} of {} columns", columns.end, whole.value.columns());
+  tape.record([d_parts, d_whole = whole.gradient] {
+    for (const Gradient::Ptr& part : d_parts) part->take();  // clears the columns of a part that nothing used
+    d_whole->commit(d_whole->target());
+  });
+  return parts;
+}
+
+Variable linear(Tape& tape, const Variable& x, const Variable& weight) {
+  Variable y = tape.output(x.value.sibling(x.value.rows(), weight.value.rows()));
+  kernels::linear_forward(x.value, weight.value, y.value);
+  tape.record([x, weight, d_y = y.gradient] {
+    const Tensor gradient = d_y->take();
+    kernels::linear_backward_weight(gradient, x.value, weight.gradient->sum());
+    x.gradient->contribute([&](const View& d_x, bool accumulate) {
+      kernels::linear_backward_input(gradient, weight.value, d_x, accumulate);
+    });
+  });
+  return y;
+}
+
+Variable rms_norm(Tape& tape, const Variable& x, const Variable& weight, float epsilon) {
+  Variable y = output_like(tape, x);
+  kernels::rms_norm_forward(x.value, weight.value, epsilon, y.value);
+  tape.record([x, weight, epsilon, d_y = y.gradient] {
+    x.gradient->contribute([&](const View& d_x, bool accumulate) {
+      kernels::rms_norm_backward(x.value, weight.value, epsilon, d_y->take(), d_x, accumulate, weight.gradient->sum());
+    });
+  });
+  return y;
+}
+
+Variable squared_relu(Tape& tape, const Variable& x) {
+  Variable y = output_like(tape, x);
+  kernels::squared_relu_forward(x.value, y.value);
+  tape.record([x, d_y = y.gradient] {
+    const Tensor d_x = x.gradient->target();
+    kernels::squared_relu_backward(x.value, d_y->take(), d_x);
+    x.gradient->commit(d_x);
+  });
+  return y;
+}
+
+}  // namespace spantrain::ops

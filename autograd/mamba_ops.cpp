@@ -1,0 +1,68 @@
+#include "autograd/mamba_ops.h"
+
+#include "kernels/causal_conv/causal_conv.h"
+#include "kernels/gated_norm/gated_norm.h"
+
+namespace spantrain::ops {
+namespace {
+
+kernels::ScanOperands values_of(const ScanVariables& in) {
+  return {in.x.value, in.b.value, in.c.value, in.dt.value, in.dt_bias.value, in.a_log.value, in.d.value};
+}
+
+}  // namespace
+
+Variable causal_conv(Tape& tape, const Variable& x, const Variable& weight, const Variable& bias,
+                     std::span<const Index> starts, const Tensor& history) {
+  ensure(!tape.recording() || !history.defined(), "causal_conv: no gradient flows through a history");
+  Variable y = tape.output(x.value.sibling(x.value.rows(), x.value.columns()));
+  kernels::causal_conv_forward({x.value, weight.value, bias.value, starts}, history, y.value);
+  tape.record([x, weight, bias, starts, d_y = y.gradient] {
+    const Tensor d_x = x.gradient->target();
+    kernels::causal_conv_backward({x.value, weight.value, bias.value, starts}, d_y->take(), d_x, weight.gradient->sum(),
+                                  bias.value.defined() ? bias.gradient->sum() : Tensor());
+    x.gradient->commit(d_x);
+  });
+  return y;
+}
+
+Variable ssd_scan(Tape& tape, const ScanVariables& in, const kernels::ScanSettings& settings, const Tensor& carried) {
+  ensure(!tape.recording() || !carried.defined(), "ssd_scan: no gradient flows through a carried state");
+  const Tensor& x = in.x.value;
+  const Index state_size = in.b.value.columns() / settings.groups;
+  const Tensor states(kernels::scan_chunk_count(settings.starts, state_size), x.columns() * state_size, DType::fp32,
+                      x.device());
+  Variable y = tape.output(x.sibling(x.rows(), x.columns()));
+  kernels::ssd_scan_forward(values_of(in), settings, carried, states, y.value);
+  tape.record([in, settings, states, d_y = y.gradient] {
+    const Tensor d_x = in.x.gradient->target();
+    const Tensor d_b = in.b.gradient->target();
+    const Tensor d_c = in.c.gradient->target();
+    const Tensor d_dt = in.dt.gradient->target();
+    kernels::ssd_scan_backward(
+        values_of(in), settings, states, d_y->take(), states.sibling(states.rows(), states.columns()),
+        {d_x, d_b, d_c, d_dt, in.dt_bias.gradient->sum(), in.a_log.gradient->sum(), in.d.gradient->sum()});
+    in.x.gradient->commit(d_x);
+    in.b.gradient->commit(d_b);
+    in.c.gradient->commit(d_c);
+    in.dt.gradient->commit(d_dt);
+  });
+  return y;
+}
+
+Variable gated_norm(Tape& tape, const Variable& x, const Variable& z, const Variable& weight, Index groups,
+                    float epsilon) {
+  Variable y = tape.output(x.value.sibling(x.value.rows(), x.value.columns()));
+  kernels::gated_norm_forward({x.value, z.value, weight.value, groups, epsilon}, y.value);
+  tape.record([x, z, weight, groups, epsilon, d_y = y.gradient] {
+    const Tensor d_x = x.gradient->target();
+    const Tensor d_z = z.gradient->target();
+    kernels::gated_norm_backward({x.value, z.value, weight.value, groups, epsilon}, d_y->take(), d_x, d_z,
+                                 weight.gradient->sum());
+    x.gradient->commit(d_x);
+    z.gradient->commit(d_z);
+  });
+  return y;
+}
+
+}  // namespace spantrain::ops

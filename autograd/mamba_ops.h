@@ -1,0 +1,25 @@
+// The differentiable ops of a Mamba-2 mixer. `starts` must outlive the backward pass. A history or carried state is
+// undefined in training; in inference it is moved on past the new tokens.
+#pragma once
+
+#include <span>
+
+#include "autograd/tape.h"
+#include "kernels/ssd_scan/ssd_scan.h"
+
+namespace spantrain::ops {
+
+// The bias may be undefined.
+Variable causal_conv(Tape& tape, const Variable& x, const Variable& weight, const Variable& bias,
+                     std::span<const Index> starts, const Tensor& history);
+
+struct ScanVariables {
+  Variable x, b, c, dt, dt_bias, a_log, d;
+};
+
+Variable ssd_scan(Tape& tape, const ScanVariables& in, const kernels::ScanSettings& settings, const Tensor& carried);
+
+Variable gated_norm(Tape& tape, const Variable& x, const Variable& z, const Variable& weight, Index groups,
+                    float epsilon);
+
+}  // namespace spantrain::ops

@@ -1,0 +1,55 @@
+// Working memory of one kernel call, from the pool.
+#pragma once
+
+#include <algorithm>
+
+#include "kernels/memory.h"
+#include "kernels/threads.h"
+
+namespace spantrain::kernels {
+
+// [rows, columns], not cleared. Each row starts on a cache line and is padded to whole vectors.
+template <class T = float>
+class Scratch {
+ public:
+  Scratch(Index rows, Index columns)
+      : rows_(rows),
+        columns_(columns),
+        stride_(round_up(columns, 16)),
+        buffer_(checked_product(checked_product(rows, stride_), sizeof(T)), Device::cpu, Purpose::scratch) {}
+
+  T* operator[](Index row) const { return reinterpret_cast<T*>(buffer_.data()) + row * stride_; }
+  Rows<T> rows() const { return {(*this)[0], stride_}; }
+
+  T* cleared(Index row) const {
+    std::fill_n((*this)[row], stride_, T{});
+    return (*this)[row];
+  }
+
+  // total += every row, first to last: how tasks' partial sums meet in a fixed order.
+  void add_rows_to(T* total) const {
+    for (Index row = 0; row < rows_; ++row) {
+      for (Index column = 0; column < columns_; ++column) total[column] += (*this)[row][column];
+    }
+  }
+
+ private:
+  Index rows_;
+  Index columns_;
+  Index stride_;
+  Buffer buffer_;
+};
+
+// A matrix for each worker.
+class WorkerTiles {
+ public:
+  WorkerTiles(Index rows, Index columns) : rows_(rows), all_(rows * thread_count(), columns) {}
+
+  Rows<float> operator[](int worker) const { return all_.rows().from(worker * rows_); }
+
+ private:
+  Index rows_;
+  Scratch<> all_;
+};
+
+}  // namespace spantrain::kernels

@@ -1,0 +1,111 @@
+#include "kernels/linear/linear.h"
+
+#include <oneapi/dnnl/dnnl.h>
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "kernels/linear/cpu.cpp"
+#include <hwy/foreach_target.h>
+
+#include "kernels/cpu/tile-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace spantrain::kernels::HWY_NAMESPACE {
+
+// oneDNN repacks both factors on every call, which a weight that stays in a core's cache does not repay.
+constexpr Index kNarrowWeight = Index{48} << 10;
+constexpr Index kRowBlock = 48;
+
+bool is_narrow(const View& weight) { return weight.size() <= kNarrowWeight; }
+
+void library_product(char layout_a, const View& a, char layout_b, const View& b, const View& c, bool accumulate) {
+  flush_denormals();
+  const dnnl_status_t status =
+      dnnl_sgemm(layout_a, layout_b, c.rows, c.columns, layout_a == 'N' ? a.columns : a.rows, 1, a.as<float>().data,
+                 a.stride, b.as<float>().data, b.stride, accumulate ? 1 : 0, c.as<float>().data, c.stride);
+  ensure(status == dnnl_success, "oneDNN failed on a product of [{}, {}] and [{}, {}] with status {}", a.rows,
+         a.columns, b.rows, b.columns, static_cast<int>(status));
+}
+
+// c = a b, a block of rows at a time.
+void narrow_product(const View& a, Rows<const float> b, const View& c, bool accumulate) {
+  const auto left = a.as<float>();
+  const auto out = c.as<float>();
+  const Partition parts(ceil_div(c.rows, kRowBlock), 1);
+  parallel_for(parts.size(), [&](Index part, int) {
+    for (Index block = parts[part].begin; block < parts[part].end; ++block) {
+      const Index row = block * kRowBlock;
+      tile_product({std::min(kRowBlock, c.rows - row), c.columns, a.columns}, as_is(left.from(row)), b, out.from(row),
+                   accumulate);
+    }
+  });
+}
+
+void product_forward(View x, View weight, View y) {
+  if (!is_narrow(weight)) return library_product('N', x, 'T', weight, y, false);
+  const Scratch<> turned(weight.columns, weight.rows);
+  transpose(weight.rows, weight.columns, weight.as<float>(), turned.rows());
+  narrow_product(x, turned.rows(), y, false);
+}
+
+void product_backward_input(View d_y, View weight, View d_x, bool accumulate) {
+  if (!is_narrow(weight)) return library_product('N', d_y, 'N', weight, d_x, accumulate);
+  narrow_product(d_y, weight.as<float>(), d_x, accumulate);
+}
+
+void product_backward_weight(View d_y, View x, View d_weight) {
+  if (!is_narrow(d_weight)) return library_product('T', d_y, 'N', x, d_weight, true);
+  const auto left = d_y.as<float>();
+  const auto right = x.as<float>();
+  const auto total = d_weight.as<float>();
+  const Partition parts(x.rows, 768);
+  const Scratch<> partial(parts.size() * d_weight.rows, d_weight.columns);
+  parallel_for(parts.size(), [&](Index part, int) {
+    const Range rows = parts[part];
+    for (Index row = rows.begin; row < rows.end; row += kRowBlock) {
+      tile_product({d_weight.rows, d_weight.columns, std::min(kRowBlock, rows.end - row)}, transposed(left.from(row)),
+                   right.from(row), partial.rows().from(part * d_weight.rows), row > rows.begin);
+    }
+  });
+  parallel_rows(d_weight.rows, parts.size() * d_weight.columns, [&](Index row) HWY_ATTR {
+    for (Index part = 0; part < parts.size(); ++part) {
+      add_scaled(1, partial[part * d_weight.rows + row], total[row], d_weight.columns);
+    }
+  });
+}
+
+}  // namespace spantrain::kernels::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace spantrain::kernels {
+
+HWY_EXPORT(product_forward);
+HWY_EXPORT(product_backward_input);
+HWY_EXPORT(product_backward_weight);
+
+namespace {
+
+// Whether there is anything to compute.
+bool check_shapes(const View& x, const View& weight, const View& y) {
+  expect_shape(x, y.rows, weight.columns, "linear: x");
+  expect_shape(y, x.rows, weight.rows, "linear: y");
+  return x.rows > 0;
+}
+
+}  // namespace
+
+void linear_forward(View x, View weight, View y) {
+  if (check_shapes(x, weight, y)) SPANTRAIN_DISPATCH(x.device, product_forward, x, weight, y);
+}
+
+void linear_backward_input(View d_y, View weight, View d_x, bool accumulate) {
+  if (check_shapes(d_x, weight, d_y))
+    SPANTRAIN_DISPATCH(d_y.device, product_backward_input, d_y, weight, d_x, accumulate);
+}
+
+void linear_backward_weight(View d_y, View x, View d_weight) {
+  if (check_shapes(x, d_weight, d_y)) SPANTRAIN_DISPATCH(d_y.device, product_backward_weight, d_y, x, d_weight);
+}
+
+}  // namespace spantrain::kernels
+#endif

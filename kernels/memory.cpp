@@ -1,0 +1,115 @@
+#include "kernels/memory.h"
+
+#include <cstring>
+#include <mutex>
+
+#include "kernels/cpu/arena.h"
+#include "kernels/elementwise/elementwise.h"
+
+namespace spantrain {
+namespace {
+
+constexpr Index kAlignment = 64;
+constexpr const char* kPurposeNames[kPurposes] = {"weights",     "gradients", "optimizer",
+                                                  "activations", "cache",     "scratch"};
+
+struct Pool {
+  std::mutex mutex;
+  kernels::Arena arena;
+  MemoryUse use;
+  std::array<Index, kPurposes> by_purpose{};
+
+  void count(Purpose purpose, Index bytes) {
+    by_purpose[static_cast<int>(purpose)] += bytes;
+    use.current += bytes;
+    if (use.current > use.peak) mark_peak();
+  }
+
+  void mark_peak() {
+    use.peak = use.current;
+    use.at_peak = by_purpose;
+  }
+};
+
+Pool& pool_of(Device device) {
+  static std::array<Pool, 2> pools;
+  return pools[static_cast<int>(device)];
+}
+
+std::string describe_purposes(const std::array<Index, kPurposes>& bytes) {
+  std::string text;
+  for (int purpose = 0; purpose < kPurposes; ++purpose) {
+    if (bytes[purpose] == 0) continue;
+    text += fmt::format("{}{} {}", text.empty() ? "" : ", ", kPurposeNames[purpose], format_bytes(bytes[purpose]));
+  }
+  return text.empty() ? "nothing" : text;
+}
+
+View packed(const void* host, const View& like) {
+  return {static_cast<std::byte*>(const_cast<void*>(host)), like.rows, like.columns, like.columns, like.dtype};
+}
+
+}  // namespace
+
+Buffer::Buffer(Index bytes, Device device, Purpose purpose)
+    : bytes_(round_up(checked_product(bytes, 1), kAlignment)), device_(device), purpose_(purpose) {
+  Pool& pool = pool_of(device);
+  const std::lock_guard lock(pool.mutex);
+  if (device != Device::rehearsal && bytes_ > 0) {
+    if (pool.use.current + bytes_ <= memory_capacity(device)) data_ = pool.arena.take(bytes_);
+    if (data_ == nullptr) {
+      throw Error(
+          "out of memory: no room for {} more of {} in {}, which holds {}; try a shorter length, a smaller "
+          "micro_batch or recompute=true",
+          format_bytes(bytes_), kPurposeNames[static_cast<int>(purpose)], format_bytes(memory_capacity(device)),
+          describe_purposes(pool.by_purpose));
+    }
+  }
+  pool.count(purpose, bytes_);
+}
+
+Buffer::~Buffer() {
+  Pool& pool = pool_of(device_);
+  const std::lock_guard lock(pool.mutex);
+  if (data_ != nullptr) pool.arena.give_back(data_, bytes_);
+  pool.count(purpose_, -bytes_);
+}
+
+MemoryUse memory_use(Device device) {
+  Pool& pool = pool_of(device);
+  const std::lock_guard lock(pool.mutex);
+  MemoryUse use = pool.use;
+  use.system_requests = pool.arena.system_requests();
+  return use;
+}
+
+void reset_peak_memory(Device device) {
+  Pool& pool = pool_of(device);
+  const std::lock_guard lock(pool.mutex);
+  pool.mark_peak();
+}
+
+std::string describe_peak(const MemoryUse& use) { return describe_purposes(use.at_peak); }
+
+std::string format_bytes(Index bytes) {
+  constexpr const char* kUnits[] = {"B", "KiB", "MiB", "GiB", "TiB", "PiB"};
+  auto amount = static_cast<double>(bytes);
+  int unit = 0;
+  for (; amount >= 1024 && unit < 5; ++unit) amount /= 1024;
+  return fmt::format("{:.{}f} {}", amount, unit > 0 && amount < 100 ? 1 : 0, kUnits[unit]);
+}
+
+void copy_to_device(const void* host, const View& to) {
+  if (to.device != Device::rehearsal) kernels::copy(packed(host, to), to);
+}
+
+void copy_to_host(const View& from, void* host) {
+  if (from.empty()) return;
+  if (from.device == Device::rehearsal) {
+    std::memset(host, 0, from.size() * size_of(from.dtype));
+  } else {
+    kernels::copy(from, packed(host, from));
+  }
+}
+
+}  // namespace spantrain

@@ -1,0 +1,61 @@
+// Gathers ranges that read nearly the same keys into tiles, which the CPU kernel treats as dense products.
+#pragma once
+
+#include <vector>
+
+#include "kernels/cpu/scratch.h"
+#include "kernels/range_attention/range_attention.h"
+
+namespace spantrain::kernels {
+
+constexpr Index kTileRanges = 64;
+
+struct Tile {
+  Range members;  // places in the sorted order
+  Range keys;     // all that they read
+  Index kv_head;
+};
+
+// Adjacent tiles of one KV head, which one worker takes in order.
+struct TileRun {
+  Range tiles;
+  Range keys;
+  Index kv_head;
+};
+
+class TilePlan {
+ public:
+  explicit TilePlan(const AttentionInputs& in);
+
+  // Every range that is not empty is in one tile. They are ordered by KV head, then by last key.
+  const std::vector<Tile>& tiles() const { return tiles_; }
+
+  struct Member {
+    Index row;
+    Index slot;  // in its row: head * S + s
+  };
+  Member member(Index place) const { return {sorted_[place].range / row_slots_, sorted_[place].range % row_slots_}; }
+  Range keys(Member member) const {
+    return {ranges_[member.row][2 * member.slot], ranges_[member.row][2 * member.slot + 1]};
+  }
+
+  // About `count` runs of equal work, or fewer if there is little. A run reads a narrow band of keys, so it can sum
+  // their gradients in memory of its own.
+  std::vector<TileRun> runs(Index count) const;
+
+ private:
+  struct Entry {
+    Index bucket;
+    Index range;
+  };
+
+  Index sort_into_buckets(const AttentionInputs& in);
+
+  Rows<const Index> ranges_;
+  Index row_slots_;
+  Scratch<Entry> entries_;
+  Entry* sorted_ = nullptr;
+  std::vector<Tile> tiles_;
+};
+
+}  // namespace spantrain::kernels

@@ -1,0 +1,62 @@
+#include "kernels/rms_norm/rms_norm.h"
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "kernels/rms_norm/cpu.cpp"
+#include <hwy/foreach_target.h>
+
+#include "kernels/cpu/rms-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace spantrain::kernels::HWY_NAMESPACE {
+
+void rms_forward(View x, View weight, float epsilon, View y) {
+  const auto in = x.as<float>();
+  const auto out = y.as<float>();
+  const float* w = weight.as<float>().data;
+  parallel_rows(x.rows, x.columns,
+                [&](Index row) HWY_ATTR { normalise_row(in[row], w, x.columns, epsilon, out[row]); });
+}
+
+void rms_backward(View x, View weight, float epsilon, View d_y, View d_x, bool accumulate, View d_weight) {
+  const auto in = x.as<float>();
+  const auto d_out = d_y.as<float>();
+  const auto d_in = d_x.as<float>();
+  const float* w = weight.as<float>().data;
+  const Partition parts = partition_rows(x.rows, x.columns);
+  const Scratch<> partial(parts.size(), x.columns);
+  parallel_for(parts.size(), [&](Index part, int) HWY_ATTR {
+    float* d_w = partial.cleared(part);
+    const Range rows = parts[part];
+    for (Index row = rows.begin; row < rows.end; ++row) {
+      normalise_row_backward(in[row], w, x.columns, epsilon, d_out[row], d_w,
+                             [accumulate, to = d_in[row]](Index i, auto lanes, Floats gradient) HWY_ATTR {
+                               lanes.store(accumulate ? gradient + lanes.load(to + i) : gradient, to + i);
+                             });
+    }
+  });
+  partial.add_rows_to(d_weight.as<float>().data);
+}
+
+}  // namespace spantrain::kernels::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace spantrain::kernels {
+
+HWY_EXPORT(rms_forward);
+HWY_EXPORT(rms_backward);
+
+void rms_norm_forward(View x, View weight, float epsilon, View y) {
+  expect_shape(weight, 1, x.columns, "rms_norm: weight");
+  expect_shape(y, x.rows, x.columns, "rms_norm: y");
+  SPANTRAIN_DISPATCH(x.device, rms_forward, x, weight, epsilon, y);
+}
+
+void rms_norm_backward(View x, View weight, float epsilon, View d_y, View d_x, bool accumulate, View d_weight) {
+  for (const View& view : {weight, d_weight}) expect_shape(view, 1, x.columns, "rms_norm: weight");
+  for (const View& view : {d_y, d_x}) expect_shape(view, x.rows, x.columns, "rms_norm: gradient");
+  SPANTRAIN_DISPATCH(x.device, rms_backward, x, weight, epsilon, d_y, d_x, accumulate, d_weight);
+}
+
+}  // namespace spantrain::kernels
+#endif

@@ -1,0 +1,102 @@
+#include "layers/attention.h"
+
+#include <algorithm>
+#include <numeric>
+
+#include "autograd/basic_ops.h"
+#include "kernels/elementwise/elementwise.h"
+#include "layers/initialisers.h"
+
+namespace spantrain {
+namespace {
+
+enum StateTensor : std::uint8_t { kKeys, kValues };
+
+std::vector<Index> count_to(Index count) {
+  std::vector<Index> rows(count);
+  std::iota(rows.begin(), rows.end(), 0);
+  return rows;
+}
+
+std::vector<ops::QueryPlace> places_of(std::span<const Index> rows, const Pass& pass) {
+  std::vector<ops::QueryPlace> places;
+  places.reserve(rows.size());
+  size_t sequence = 0;
+  for (const Index row : rows) {
+    while (row >= pass.starts[sequence + 1]) ++sequence;
+    places.push_back({pass.past + row, pass.past + row - pass.starts[sequence]});
+  }
+  return places;
+}
+
+// Puts `fresh` after the first `past` rows of the cache, and returns them all.
+Variable append(Tensor& cache, Index past, const Tensor& fresh) {
+  const Index length = past + fresh.rows();
+  if (length > cache.rows()) {
+    const Tensor larger(length + length / 2, cache.columns(), cache.dtype(), cache.device(), Purpose::cache);
+    kernels::copy(cache.slice_rows({0, past}), larger.slice_rows({0, past}));
+    cache = larger;
+  }
+  kernels::copy(fresh, cache.slice_rows({past, length}));
+  return {cache.slice_rows({0, length}), nullptr};
+}
+
+}  // namespace
+
+Attention::Attention(const ModelConfig& config, ParameterGroup& group)
+    : config_(config.attention),
+      q_proj_(add_projection(group, config, "mixer.q_proj", config_.heads * config_.head_dim, config.hidden_size)),
+      k_proj_(add_projection(group, config, "mixer.k_proj", config_.kv_heads * config_.head_dim, config.hidden_size)),
+      v_proj_(add_projection(group, config, "mixer.v_proj", config_.kv_heads * config_.head_dim, config.hidden_size)),
+      o_proj_(add_projection(group, config, "mixer.o_proj", config.hidden_size, config_.heads * config_.head_dim,
+                             Side::output)),
+      search_proj_(
+          add_projection(group, config, "mixer.search_proj", config_.heads * config_.head_dim, config.hidden_size)) {
+  search_proj_.present = search_proj_.trained = superlinear();
+}
+
+MixerState Attention::start_sequence(Index capacity, Device device) const {
+  const auto cache = [&] {
+    return Tensor(capacity, config_.kv_heads * config_.head_dim, DType::fp32, device, Purpose::cache);
+  };
+  return {{cache(), cache()}};
+}
+
+void Attention::set_attention(const AttentionSettings& settings, std::uint64_t seed) {
+  config_.settings = settings;
+  if (superlinear() && !search_proj_.present) {
+    search_proj_.initialise(seed);
+    search_proj_.present = true;
+  }
+  search_proj_.trained = superlinear();
+}
+
+Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const {
+  Variable k = ops::linear(tape, x, k_proj_.variable);
+  Variable v = ops::linear(tape, x, v_proj_.variable);
+  if (state != nullptr) {
+    k = append(state->tensors[kKeys], pass.past, k.value);
+    v = append(state->tensors[kValues], pass.past, v.value);
+  }
+
+  // Every row gives a key and a value, but only the rows that are wanted ask.
+  const bool all_ask = rows == OutputRows::all;
+  const Variable asking = all_ask ? x : ops::pick_rows(tape, x, pass.read_rows);
+  const ops::QueryLayout layout(all_ask ? places_of(count_to(x.value.rows()), pass) : places_of(pass.read_rows, pass),
+                                superlinear() ? &config_.settings.spans : nullptr, config_.heads, config_.head_dim,
+                                x.value.device());
+  const Variable q = ops::linear(tape, asking, q_proj_.variable);
+  const Variable search_q = layout.top_k > 0 ? ops::linear(tape, asking, search_proj_.variable) : Variable();
+
+  const ops::Routing routing = ops::route(tape, search_q, k, layout);
+  if (superlinear() && tape.recording()) {
+    const ops::LossQueries queries{
+        all_ask ? std::vector(pass.read_rows.begin(), pass.read_rows.end()) : count_to(asking.value.rows()),
+        places_of(pass.read_rows, pass)};
+    ops::router_loss(tape, search_q, k, q.value, layout, queries, *pass.router);
+    ops::count_hits(tape, routing, layout, queries, *pass.router);
+  }
+  return ops::linear(tape, ops::attend(tape, q, k, v, routing, config_.head_dim), o_proj_.variable);
+}
+
+}  // namespace spantrain

@@ -1,0 +1,30 @@
+// The `*` layer: grouped-query attention, dense or Superlinear. Its state is the keys and values so far.
+#pragma once
+
+#include "layers/mixer.h"
+#include "layers/parameters.h"
+
+namespace spantrain {
+
+class Attention final : public Mixer {
+ public:
+  Attention(const ModelConfig& config, ParameterGroup& group);
+
+  bool mixes_tokens() const override { return true; }
+  MixerState start_sequence(Index capacity, Device device) const override;
+  void set_attention(const AttentionSettings& settings, std::uint64_t seed) override;
+  Variable forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const override;
+
+ private:
+  bool superlinear() const { return config_.settings.kind == AttentionKind::superlinear; }
+
+  AttentionConfig config_;
+  const Parameter& q_proj_;
+  const Parameter& k_proj_;
+  const Parameter& v_proj_;
+  const Parameter& o_proj_;
+  // It has its place in the flat buffer from the start, so that turning Superlinear moves nothing.
+  Parameter& search_proj_;
+};
+
+}  // namespace spantrain

@@ -1,0 +1,34 @@
+#include "layers/layer.h"
+
+#include "autograd/basic_ops.h"
+#include "layers/attention.h"
+#include "layers/initialisers.h"
+#include "layers/mamba.h"
+#include "layers/mlp.h"
+
+namespace spantrain {
+namespace {
+
+std::unique_ptr<Mixer> make_mixer(char letter, const ModelConfig& config, ParameterGroup& parameters) {
+  if (letter == 'M') return std::make_unique<Mamba>(config, parameters);
+  if (letter == '*') return std::make_unique<Attention>(config, parameters);
+  return std::make_unique<Mlp>(config, parameters);
+}
+
+}  // namespace
+
+Layer::Layer(const ModelConfig& config, Index index)
+    : parameters_(fmt::format("backbone.layers.{}.", index)),
+      norm_(parameters_.add("norm.weight", {config.hidden_size}, constant(1))),
+      epsilon_(static_cast<float>(config.norm_epsilon)),
+      mixer_(make_mixer(config.pattern[index], config, parameters_)) {}
+
+Variable Layer::forward(Tape& tape, const Variable& hidden, const Pass& pass, OutputRows rows,
+                        MixerState* state) const {
+  const Variable residual = rows == OutputRows::read ? ops::pick_rows(tape, hidden, pass.read_rows) : hidden;
+  const Variable mixed =
+      mixer_->forward(tape, ops::rms_norm(tape, hidden, norm_.variable, epsilon_), pass, rows, state);
+  return ops::add(tape, residual, mixed);
+}
+
+}  // namespace spantrain

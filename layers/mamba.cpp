@@ -1,0 +1,60 @@
+#include "layers/mamba.h"
+
+#include <limits>
+
+#include "autograd/basic_ops.h"
+#include "autograd/mamba_ops.h"
+#include "layers/initialisers.h"
+
+namespace spantrain {
+namespace {
+
+enum StateTensor : std::uint8_t { kConvHistory, kScanState };
+
+// Some configs write "no limit" as 1e308.
+float narrowed(double limit) {
+  return limit > std::numeric_limits<float>::max() ? std::numeric_limits<float>::infinity() : static_cast<float>(limit);
+}
+
+}  // namespace
+
+Mamba::Mamba(const ModelConfig& config, ParameterGroup& group)
+    : config_(config.mamba),
+      epsilon_(static_cast<float>(config.norm_epsilon)),
+      inner_(config_.heads * config_.head_dim),
+      state_keys_(config_.groups * config_.state_size),
+      channels_(inner_ + 2 * state_keys_),
+      in_proj_(add_projection(group, config, "mixer.in_proj", inner_ + channels_ + config_.heads, config.hidden_size)),
+      conv_weight_(group.add("mixer.conv1d.weight", {channels_, 1, config_.conv_kernel},
+                             uniform_by_fan_in(config_.conv_kernel))),
+      conv_bias_(config_.conv_bias
+                     ? &group.add("mixer.conv1d.bias", {channels_}, uniform_by_fan_in(config_.conv_kernel))
+                     : nullptr),
+      dt_bias_(group.add("mixer.dt_bias", {config_.heads}, dt_bias_initialiser(config))),
+      a_log_(group.add("mixer.A_log", {config_.heads}, a_log_initialiser(config))),
+      d_(group.add("mixer.D", {config_.heads}, constant(1))),
+      norm_(group.add("mixer.norm.weight", {inner_}, constant(1))),
+      out_proj_(add_projection(group, config, "mixer.out_proj", config.hidden_size, inner_, Side::output)) {}
+
+MixerState Mamba::start_sequence(Index, Device device) const {
+  return {{Tensor::zeros(config_.conv_kernel - 1, channels_, DType::fp32, device, Purpose::cache),
+           Tensor::zeros(1, inner_ * config_.state_size, DType::fp32, device, Purpose::cache)}};
+}
+
+Variable Mamba::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const {
+  const auto remembered = [state](StateTensor which) { return state != nullptr ? state->tensors[which] : Tensor(); };
+  const auto z_xbc_dt = ops::split(tape, ops::linear(tape, x, in_proj_.variable), {inner_, channels_, config_.heads});
+  const Variable convolved = ops::causal_conv(tape, z_xbc_dt[1], conv_weight_.variable,
+                                              conv_bias_ != nullptr ? conv_bias_->variable : Variable(), pass.starts,
+                                              remembered(kConvHistory));
+  const auto x_b_c = ops::split(tape, convolved, {inner_, state_keys_, state_keys_});
+  Variable y = ops::ssd_scan(
+      tape, {x_b_c[0], x_b_c[1], x_b_c[2], z_xbc_dt[2], dt_bias_.variable, a_log_.variable, d_.variable},
+      {config_.groups, narrowed(config_.time_step_limit_low), narrowed(config_.time_step_limit_high), pass.starts},
+      remembered(kScanState));
+  y = ops::gated_norm(tape, y, z_xbc_dt[0], norm_.variable, config_.groups, epsilon_);
+  if (rows == OutputRows::read) y = ops::pick_rows(tape, y, pass.read_rows);
+  return ops::linear(tape, y, out_proj_.variable);
+}
+
+}  // namespace spantrain

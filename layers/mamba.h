@@ -1,0 +1,33 @@
+// The `M` layer: a Mamba-2 mixer. Its state is the convolution's history and the scan's state.
+#pragma once
+
+#include "layers/mixer.h"
+#include "layers/parameters.h"
+
+namespace spantrain {
+
+class Mamba final : public Mixer {
+ public:
+  Mamba(const ModelConfig& config, ParameterGroup& group);
+
+  bool mixes_tokens() const override { return true; }
+  MixerState start_sequence(Index capacity, Device device) const override;
+  Variable forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const override;
+
+ private:
+  MambaConfig config_;
+  float epsilon_;
+  Index inner_;       // heads x head size: the width of z and of x
+  Index state_keys_;  // groups x state size: the width of B and of C
+  Index channels_;    // x, B and C together pass the convolution
+  const Parameter& in_proj_;
+  const Parameter& conv_weight_;
+  const Parameter* conv_bias_;
+  const Parameter& dt_bias_;
+  const Parameter& a_log_;
+  const Parameter& d_;
+  const Parameter& norm_;
+  const Parameter& out_proj_;
+};
+
+}  // namespace spantrain

@@ -1,0 +1,46 @@
+// What a layer does between its norm and its residual sum.
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "autograd/router_loss.h"
+#include "layers/config.h"
+
+namespace spantrain {
+
+// One trip of packed sequences through the stack.
+struct Pass {
+  std::span<const Index> starts;       // the first row of each sequence, then the number of rows
+  std::span<const Index> read_rows;    // those whose logits are wanted, rising
+  Index past = 0;                      // tokens that the mixers' states already hold
+  const RouterTask* router = nullptr;  // in training
+};
+
+// What a mixer remembers of a sequence in inference. Each kind of mixer says what its tensors are.
+struct MixerState {
+  std::vector<Tensor> tensors;
+};
+
+enum class OutputRows : std::uint8_t { all, read };
+
+class Mixer {
+ public:
+  Mixer() = default;
+  virtual ~Mixer() = default;
+  Mixer(const Mixer&) = delete;
+  Mixer& operator=(const Mixer&) = delete;
+
+  // Whether a row's output depends on other rows. Only such a mixer is asked for OutputRows::read.
+  virtual bool mixes_tokens() const = 0;
+  // The state before a sequence of about `capacity` tokens.
+  virtual MixerState start_sequence(Index /*capacity*/, Device /*device*/) const { return {}; }
+  virtual void set_attention(const AttentionSettings& /*settings*/, std::uint64_t /*seed*/) {}
+
+  // x [rows, hidden]. `state` is null in training.
+  virtual Variable forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows,
+                           MixerState* state) const = 0;
+};
+
+}  // namespace spantrain

@@ -1,0 +1,154 @@
+#include "layers/model.h"
+
+#include <algorithm>
+#include <functional>
+#include <numeric>
+
+#include "autograd/basic_ops.h"
+#include "autograd/head_loss.h"
+#include "layers/initialisers.h"
+
+namespace spantrain {
+namespace {
+
+ModelConfig validated(ModelConfig config) {
+  config.validate();
+  return config;
+}
+
+void require_known(std::span<const Index> tokens, Index vocabulary) {
+  for (const Index token : tokens) {
+    require(token >= 0 && token < vocabulary,
+            "token {} is outside the model's vocabulary of {}; is this the model's own tokenizer?", token, vocabulary);
+  }
+}
+
+void check_batch(const Batch& batch, Index vocabulary) {
+  const auto rises = [](const std::vector<Index>& rows) {
+    return std::adjacent_find(rows.begin(), rows.end(), std::greater_equal()) == rows.end();
+  };
+  const Index rows = std::ssize(batch.tokens);
+  ensure(batch.starts.size() >= 2 && batch.starts.front() == 0 && batch.starts.back() == rows && rises(batch.starts),
+         "a batch's sequences must cover its tokens");
+  ensure(rises(batch.loss_rows) &&
+             (batch.loss_rows.empty() || (batch.loss_rows.front() >= 0 && batch.loss_rows.back() < rows)),
+         "a batch's loss rows must rise, and lie inside it");
+  ensure(batch.targets.size() == batch.loss_rows.size() &&
+             (batch.needles.empty() || batch.needles.size() == batch.targets.size()),
+         "a batch needs one target, and one needle or none, for each loss row");
+  require_known(batch.tokens, vocabulary);
+  require_known(batch.targets, vocabulary);
+}
+
+}  // namespace
+
+Model::Model(ModelConfig config, Device device)
+    : config_(validated(std::move(config))),
+      device_(device),
+      embeddings_(input_.add("embeddings.weight", {config_.vocab_size, config_.hidden_size},
+                             normal(config_.initializer_range))),
+      final_norm_(output_.add("backbone.norm_f.weight", {config_.hidden_size}, constant(1))),
+      head_(add_projection(output_, config_, "lm_head", config_.vocab_size, config_.hidden_size)) {
+  for (Index i = 0; i < std::ssize(config_.pattern); ++i) layers_.push_back(std::make_unique<Layer>(config_, i));
+  for (ParameterGroup* group : groups()) group->allocate(device);
+}
+
+Model::~Model() = default;
+
+void Model::initialise(std::uint64_t seed) {
+  for (const Parameter* parameter : parameters()) parameter->initialise(seed);
+}
+
+void Model::set_attention(const AttentionSettings& settings, std::uint64_t seed) {
+  settings.spans.validate();
+  config_.attention.settings = settings;
+  for (const auto& layer : layers_) layer->mixer().set_attention(settings, seed);
+}
+
+std::vector<ParameterGroup*> Model::groups() {
+  std::vector<ParameterGroup*> all{&input_};
+  for (const auto& layer : layers_) all.push_back(&layer->parameters());
+  all.push_back(&output_);
+  return all;
+}
+
+std::vector<Parameter*> Model::parameters() {
+  std::vector<Parameter*> all;
+  for (ParameterGroup* group : groups()) {
+    for (Parameter& parameter : group->parameters()) {
+      if (parameter.present) all.push_back(&parameter);
+    }
+  }
+  return all;
+}
+
+void Model::allocate_gradients() {
+  for (ParameterGroup* group : groups()) group->allocate_gradients();
+}
+
+// [read rows, hidden], after the final norm. No other row matters past the last layer that mixes tokens.
+Variable Model::final_hidden(Tape& tape, std::span<const Index> tokens, const Pass& pass, bool skip_unread_rows,
+                             bool recompute, InferenceState* state) const {
+  Index narrowing_layer = -1;
+  for (Index i = 0; i < std::ssize(layers_) && skip_unread_rows; ++i) {
+    if (layers_[i]->mixer().mixes_tokens()) narrowing_layer = i;
+  }
+
+  Variable hidden = ops::pick_rows(tape, embeddings_.variable, tokens);
+  for (Index i = 0; i < std::ssize(layers_); ++i) {
+    const auto layer = [this, i, &pass, rows = i == narrowing_layer ? OutputRows::read : OutputRows::all,
+                        remembered = state != nullptr ? &state->layers[i] : nullptr](Tape& on, const Variable& input) {
+      return layers_[i]->forward(on, input, pass, rows, remembered);
+    };
+    // The last layer's backward pass comes at once: recomputing it would save nothing.
+    hidden = recompute && i + 1 < std::ssize(layers_) ? recomputed(tape, hidden, layer) : layer(tape, hidden);
+  }
+  if (narrowing_layer < 0) hidden = ops::pick_rows(tape, hidden, pass.read_rows);
+  return ops::rms_norm(tape, hidden, final_norm_.variable, static_cast<float>(config_.norm_epsilon));
+}
+
+StepResult Model::forward_backward(const Batch& batch, const StepOptions& options) {
+  ensure(input_.gradients().defined(), "the model has no gradients; call allocate_gradients() first");
+  check_batch(batch, config_.vocab_size);
+  StepResult result;
+  const RouterTask router{options.router_loss, options.router_weight * options.loss_scale,
+                          std::count(config_.pattern.begin(), config_.pattern.end(), '*'), batch.needles,
+                          &result.routing};
+  const Pass pass{batch.starts, batch.loss_rows, 0, &router};
+
+  Tape tape(true);
+  ops::HeadLoss head =
+      ops::head_loss(final_hidden(tape, batch.tokens, pass, options.skip_unread_rows, options.recompute, nullptr),
+                     head_.variable, batch.targets, options.loss_scale, options.keep_logits);
+  tape.backward();
+
+  result.loss = head.loss;
+  result.correct = head.correct;
+  result.logits = std::move(head.logits);
+  return result;
+}
+
+InferenceState Model::start_sequence(Index capacity) const {
+  InferenceState state;
+  for (const auto& layer : layers_) state.layers.push_back(layer->mixer().start_sequence(capacity, device_));
+  return state;
+}
+
+std::vector<float> Model::extend(InferenceState& state, std::span<const Index> tokens, Index logit_rows,
+                                 bool skip_unread_rows) const {
+  const Index count = std::ssize(tokens);
+  ensure(logit_rows >= 0 && logit_rows <= count, "cannot give the logits of {} of {} tokens", logit_rows, count);
+  require_known(tokens, config_.vocab_size);
+  if (count == 0) return {};
+  const Index starts[] = {0, count};
+  std::vector<Index> read_rows(logit_rows);
+  std::iota(read_rows.begin(), read_rows.end(), count - logit_rows);
+
+  Tape tape(false);
+  const Variable hidden =
+      final_hidden(tape, tokens, {starts, read_rows, state.length}, skip_unread_rows, false, &state);
+  state.length += count;
+  return ops::linear(tape, hidden, head_.variable).value.download();
+}
+
+}  // namespace spantrain
