@@ -10,6 +10,7 @@
 #include "core/text.h"
 #include "core/utf8.h"
 #include "data/bpe/merger.h"
+#include "data/bpe/piece_cache.h"
 #include "data/bpe/splitter.h"
 #include "data/bpe/vocabulary.h"
 
@@ -65,6 +66,7 @@ struct Tokenizer::Tables {
   AddedTokenFinder added_second{vocabulary.added, true};
   std::vector<Splitter> splitters{vocabulary.split_patterns.begin(), vocabulary.split_patterns.end()};
   Merger merger{vocabulary};
+  PieceCache cache;
   TokenMap entries;
   std::vector<std::string_view> bytes;  // by id
 
@@ -87,10 +89,12 @@ struct Tokenizer::Tables {
       return splitters[step].for_each_piece(text,
                                             [&](std::string_view piece) { split_and_merge(piece, step + 1, tokens); });
     }
-    if (vocabulary.ignore_merges && text.size() > 1) {
-      if (const auto whole = entries.find(text); whole != entries.end()) return tokens.push_back(whole->second);
-    }
-    merger.encode(text, tokens);
+    if (text.size() == 1) return merger.encode(text, tokens);
+    cache.encode(text, tokens, [&] {
+      const auto whole = vocabulary.ignore_merges ? entries.find(text) : entries.end();
+      if (whole == entries.end()) return merger.encode(text, tokens);
+      tokens.push_back(whole->second);
+    });
   }
 };
 

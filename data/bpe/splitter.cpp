@@ -4,6 +4,7 @@
 #include <pcre2.h>
 
 #include <array>
+#include <cstdint>
 #include <string>
 
 #include "core/error.h"
@@ -19,9 +20,23 @@ std::string describe(int error) {
 
 PCRE2_SPTR units_of(std::string_view text) { return reinterpret_cast<PCRE2_SPTR>(text.data()); }
 
+enum class Kind : std::uint8_t { upper, lower, digit, sign, space, line_end, other, end };
+
+constexpr std::array<Kind, 256> kKinds = [] {
+  std::array<Kind, 256> kinds{};
+  kinds.fill(Kind::other);
+  for (int byte = '!'; byte <= '~'; ++byte) kinds[byte] = Kind::sign;
+  for (int byte = 'A'; byte <= 'Z'; ++byte) kinds[byte] = Kind::upper;
+  for (int byte = 'a'; byte <= 'z'; ++byte) kinds[byte] = Kind::lower;
+  for (int byte = '0'; byte <= '9'; ++byte) kinds[byte] = Kind::digit;
+  kinds[' '] = Kind::space;
+  kinds['\r'] = kinds['\n'] = Kind::line_end;
+  return kinds;
+}();
+
 }  // namespace
 
-Splitter::Splitter(std::string_view pattern) {
+Splitter::Splitter(std::string_view pattern) : is_tekken_(pattern == kTekkenPattern) {
   int error = 0;
   PCRE2_SIZE offset = 0;
   // In Oniguruma, which such patterns are written for, ^ and $ match at every line.
@@ -29,6 +44,29 @@ Splitter::Splitter(std::string_view pattern) {
   code_.reset(pcre2_compile(units_of(pattern), pattern.size(), kOptions, &error, &offset, nullptr), &pcre2_code_free);
   if (!code_) throw InputError("the split pattern is unsupported at character {}: {}", offset, describe(error));
   compiled_to_machine_code_ = pcre2_jit_compile(code_.get(), PCRE2_JIT_COMPLETE) == 0;
+}
+
+std::size_t Splitter::ascii_tekken_piece(std::string_view text) {
+  const auto kind = [&](std::size_t at) {
+    return at < text.size() ? kKinds[static_cast<unsigned char>(text[at])] : Kind::end;
+  };
+  const auto skip = [&](std::size_t at, Kind run) {
+    while (kind(at) == run) ++at;
+    return at;
+  };
+  const Kind first = kind(0);
+  if (first == Kind::digit) return 1;
+  if (first == Kind::line_end || first == Kind::other) return 0;
+
+  const std::size_t word = first == Kind::sign || first == Kind::space ? 1 : 0;
+  std::size_t end = skip(skip(word, Kind::upper), Kind::lower);
+  if (end > word) return kind(end) == Kind::other ? 0 : end;
+  if (first == Kind::space && kind(1) != Kind::sign) return kind(1) == Kind::digit ? 1 : 0;
+
+  end = skip(1, Kind::sign);
+  if (kind(end) == Kind::other) return 0;
+  while (kind(end) == Kind::line_end || (kind(end) == Kind::sign && text[end] == '/')) ++end;
+  return end;
 }
 
 Splitter::Match Splitter::next_match(std::string_view text, std::size_t from) const {

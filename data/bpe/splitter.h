@@ -22,7 +22,8 @@ class Splitter {
   template <class Visit>
   void for_each_piece(std::string_view text, Visit visit) const {
     for (std::size_t at = 0; at < text.size();) {
-      const Match match = next_match(text, at);
+      const std::size_t quick = is_tekken_ ? ascii_tekken_piece(text.substr(at)) : 0;
+      const Match match = quick > 0 ? Match{at, at + quick} : next_match(text, at);
       if (match.begin > at) visit(text.substr(at, match.begin - at));
       if (match.end > match.begin) visit(text.substr(match.begin, match.end - match.begin));
       at = match.end;
@@ -34,10 +35,13 @@ class Splitter {
     std::size_t begin;
     std::size_t end;
   };
+  // The size of kTekkenPattern's match at the start of `text`, where plain ASCII settles it quickly; else 0.
+  static std::size_t ascii_tekken_piece(std::string_view text);
   // Without one, an empty match at the end of the text.
   Match next_match(std::string_view text, std::size_t from) const;
 
   std::shared_ptr<pcre2_real_code_8> code_;
+  bool is_tekken_;
   bool compiled_to_machine_code_ = false;
 };
 

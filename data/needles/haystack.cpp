@@ -61,9 +61,10 @@ Index Haystack::place(Range units, double depth) const {
   Index wanted = fit(units.begin, static_cast<Index>(offset)).end;
   if (2 * (offset + static_cast<double>(begin)) > static_cast<double>(first_token(wanted) + first_token(wanted + 1)))
     ++wanted;
+  if (wanted == units.begin || wanted == units.end) return wanted;
   for (Index distance = 0; distance <= units.size() / kReachDivisor; ++distance) {
     for (const Index unit : {wanted - distance, wanted + distance}) {
-      if (unit == units.begin || unit == units.end || starts_sentence_[unit % size()]) return unit;
+      if (unit >= units.begin && unit <= units.end && starts_sentence_[unit % size()]) return unit;
     }
   }
   return wanted;

@@ -22,8 +22,8 @@ class Haystack {
 
   // The most units from `first` on that take at most `room` tokens.
   Range fit(Index first, Index room) const;
-  // The unit before which a needle goes, at a share `depth` of the tokens of `units`: the nearest start of a sentence
-  // or either end, or the word at that depth where those are far off.
+  // The unit before which a needle goes, at a share `depth` of the tokens of `units`. At the very ends it stays there;
+  // elsewhere it moves to the nearest start of a sentence, unless that is far off.
   Index place(Range units, double depth) const;
   // Writes a separator between each two units, and none at the ends.
   void write(Splicer& text, Range units) const;

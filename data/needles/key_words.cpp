@@ -26,13 +26,13 @@ std::vector<std::string_view> records(std::string_view file) {
   return lines;
 }
 
-// Those that occur in the texts that WordNet's authors tagged. A record is "lemma%kind:...".
+// Those with a sense that occurs more than once in WordNet's tagged texts. A record is "lemma%kind:... sense count".
 WordSet common_lemmas(std::string_view kinds) {
   const std::string file = read_wordnet("cntlist.rev");
   WordSet lemmas;
   for (const std::string_view record : records(file)) {
     const std::size_t mark = record.find('%');
-    if (mark < record.size() - 1 && kinds.find(record[mark + 1]) != std::string_view::npos) {
+    if (!record.ends_with(" 1") && mark < record.size() - 1 && kinds.find(record[mark + 1]) != std::string_view::npos) {
       lemmas.emplace(record.substr(0, mark));
     }
   }
@@ -70,7 +70,7 @@ std::set<std::string> wordnet_words(std::string_view data_file, std::string_view
   const WordSet common = common_lemmas(kinds);
   const std::string file = read_wordnet(data_file);
   std::set<std::string> words;
-  WordSet offensive;
+  WordSet offensive = {"colored", "cripple", "crippled", "raped", "retarded", "spic", "tit"};  // not marked as such
   for (const std::string_view synset : records(file)) {
     for (const std::string_view word : words_of(synset)) {
       if (!is_ordinary(word) || !common.contains(to_lower(word))) continue;
