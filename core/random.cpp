@@ -18,7 +18,7 @@ std::uint64_t mix(std::uint64_t x) {
 
 Random::Random(std::uint64_t seed, std::string_view purpose, std::uint64_t index) : key_(mix(seed)) {
   for (const char letter : purpose) key_ = mix(key_ ^ static_cast<unsigned char>(letter));
-  key_ = mix(key_ ^ mix(index));
+  key_ = mix(mix(key_) ^ mix(index));
 }
 
 std::uint64_t Random::bits() { return mix(key_ ^ mix(counter_++)); }
