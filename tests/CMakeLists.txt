@@ -15,4 +15,13 @@ foreach(room core kernels autograd layers data checkpoints trainer)
   target_link_libraries(test_${room} PRIVATE test_support spantrain_${room})
   target_compile_options(test_${room} PRIVATE -O1)
   add_test(NAME ${room} COMMAND test_${room})
+  # Tests run side by side, some with more threads than there are cores: a waiting thread must not spin.
+  set_tests_properties(${room} PROPERTIES ENVIRONMENT OMP_WAIT_POLICY=passive)
 endforeach()
+
+# The authors' results come as safetensors.
+target_link_libraries(test_kernels PRIVATE spantrain_checkpoints)
+# These tests alter checkpoints behind the back of our writer.
+target_link_libraries(test_checkpoints PRIVATE HDF5::HDF5)
+# These tests run the program.
+add_dependencies(test_trainer spantrain)

@@ -85,7 +85,7 @@ struct Combination {
 
 // Sets what the backward pass of a range is given. Where fp32 may lose its weight altogether, that is left open.
 inline void weigh_range(Combination& result, Index row, Index pair, double lse, double weight, double row_term) {
-  const bool idle = weight == 0 || lse == -kInfinity;
+  const bool idle = lse == -kInfinity;
   const bool faint = weight < 1e-25;
   result.weighted_lse(row, pair) = idle ? kInfinity : faint ? kAnyValue : lse - std::log(weight);
   result.row_term(row, pair) = idle ? 0 : faint ? kAnyValue : row_term;

@@ -1,0 +1,115 @@
+#include <array>
+
+#include "kernels/causal_conv/causal_conv.h"
+#include "tests/kernels/checks.h"
+#include "tests/reference/mamba.h"
+
+namespace spantrain::testing {
+namespace {
+
+struct ConvValues {
+  Matrix x, weight, bias;
+};
+
+ConvValues draw_conv(Trial& trial, const ConvCase& shape, Index rows) {
+  return {trial.normal(rows, shape.channels), trial.normal(shape.channels, shape.taps),
+          shape.bias ? trial.normal(1, shape.channels) : Matrix()};
+}
+
+reference::ScanInputs draw_scan(Trial& trial, const ScanCase& shape, Index rows) {
+  return {.x = trial.normal(rows, shape.heads * shape.head_dim),
+          .b = trial.normal(rows, shape.groups * shape.state_size),
+          .c = trial.normal(rows, shape.groups * shape.state_size),
+          .dt = trial.normal(rows, shape.heads),
+          .dt_bias = trial.normal(1, shape.heads, 0.5, shape.dt_bias),
+          .a_log = trial.normal(1, shape.heads, 0.3, shape.a_log),
+          .d = trial.normal(1, shape.heads, shape.d)};
+}
+
+kernels::ScanOperands place_scan(Operands& on, const reference::ScanInputs& in) {
+  return {on.input(in.x),       on.input(in.b),     on.input(in.c), on.input(in.dt),
+          on.input(in.dt_bias), on.input(in.a_log), on.input(in.d)};
+}
+
+}  // namespace
+
+void check_causal_conv(Trial& trial, const ConvCase& shape) {
+  const std::vector<Index> starts = starts_of(shape.lengths);
+  const ConvValues values = draw_conv(trial, shape, starts.back());
+  const Matrix y = reference::causal_conv(values.x, values.weight, values.bias, starts);
+  const Matrix d_y = trial.normal(y.rows, y.columns);
+  trial.backpropagate(y, d_y);
+  Trial::run([&](Operands& on) {
+    const kernels::ConvInputs in{on.input(values.x), on.input(values.weight), on.input(values.bias), starts};
+    kernels::causal_conv_forward(in, {}, on.output("y", y));
+    kernels::causal_conv_backward(in, on.input(d_y), on.output("d_x", trial.gradient(values.x)),
+                                  on.added_to("d_weight", trial.gradient(values.weight)),
+                                  on.added_to("d_bias", trial.gradient(values.bias)));
+  });
+}
+
+void check_causal_conv_in_pieces(Trial& trial, const ConvCase& shape) {
+  const std::vector<Index> cuts = starts_of(shape.lengths);
+  const Index rows = cuts.back();
+  const Index kept = shape.taps - 1;
+  const ConvValues values = draw_conv(trial, shape, rows);
+  const Matrix y = reference::causal_conv(values.x, values.weight, values.bias, starts_of({rows}));
+  const Matrix last_rows = reference::tabulate(
+      kept, shape.channels, [&](Index i, Index j) { return rows - kept + i < 0 ? 0 : values.x(rows - kept + i, j); });
+  Trial::run([&](Operands& on) {
+    const View x = on.input(values.x);
+    const View out = on.output("y", y);
+    const View history = on.updated("history", Matrix(kept, shape.channels), last_rows);
+    for (size_t i = 0; i + 1 < cuts.size(); ++i) {
+      const Range piece{cuts[i], cuts[i + 1]};
+      const std::array<Index, 2> starts{0, piece.size()};
+      kernels::causal_conv_forward({x.slice_rows(piece), on.input(values.weight), on.input(values.bias), starts},
+                                   history, out.slice_rows(piece));
+    }
+  });
+}
+
+void check_ssd_scan(Trial& trial, const ScanCase& shape) {
+  const std::vector<Index> starts = starts_of(shape.lengths);
+  const kernels::ScanSettings settings{shape.groups, shape.step_min, shape.step_max, starts};
+  const reference::ScanInputs values = draw_scan(trial, shape, starts.back());
+  const reference::ScanResult result = reference::ssd_scan(values, settings);
+  const Matrix d_y = trial.normal(result.y.rows, result.y.columns);
+  trial.backpropagate(result.y, d_y);
+  Trial::run([&](Operands& on) {
+    const kernels::ScanOperands in = place_scan(on, values);
+    const View states = on.output("states", result.states);
+    kernels::ssd_scan_forward(in, settings, {}, states, on.output("y", result.y));
+    kernels::ssd_scan_backward(in, settings, states, on.input(d_y), on.scratch(states.rows, states.columns),
+                               {.x = on.output("d_x", trial.gradient(values.x)),
+                                .b = on.output("d_b", trial.gradient(values.b)),
+                                .c = on.output("d_c", trial.gradient(values.c)),
+                                .dt = on.output("d_dt", trial.gradient(values.dt)),
+                                .dt_bias = on.added_to("d_dt_bias", trial.gradient(values.dt_bias)),
+                                .a_log = on.added_to("d_a_log", trial.gradient(values.a_log)),
+                                .d = on.added_to("d_d", trial.gradient(values.d))});
+  });
+}
+
+void check_ssd_scan_in_pieces(Trial& trial, const ScanCase& shape) {
+  const std::vector<Index> cuts = starts_of(shape.lengths);
+  const reference::ScanInputs values = draw_scan(trial, shape, cuts.back());
+  const reference::ScanResult result =
+      reference::ssd_scan(values, {shape.groups, shape.step_min, shape.step_max, starts_of({cuts.back()})});
+  Trial::run([&](Operands& on) {
+    const kernels::ScanOperands whole = place_scan(on, values);
+    const View y = on.output("y", result.y);
+    const View carried = on.updated("carried state", Matrix(1, result.last.columns), result.last);
+    for (size_t i = 0; i + 1 < cuts.size(); ++i) {
+      const Range piece{cuts[i], cuts[i + 1]};
+      const std::array<Index, 2> starts{0, piece.size()};
+      kernels::ScanOperands in = whole;
+      for (View* const rows : {&in.x, &in.b, &in.c, &in.dt}) *rows = rows->slice_rows(piece);
+      const View states = on.scratch(kernels::scan_chunk_count(starts, shape.state_size), carried.columns);
+      kernels::ssd_scan_forward(in, {shape.groups, shape.step_min, shape.step_max, starts}, carried, states,
+                                y.slice_rows(piece));
+    }
+  });
+}
+
+}  // namespace spantrain::testing

@@ -1,0 +1,149 @@
+// The kernel table: one row an op. Trial::run() says what each case has to pass.
+#include <doctest/doctest.h>
+
+#include "tests/kernels/checks.h"
+
+namespace spantrain::testing {
+namespace {
+
+template <class Case>
+void row(void (*check)(Trial&, const Case&), const std::vector<Case>& cases) {
+  for (size_t index = 0; index < cases.size(); ++index) {
+    INFO("case ", index, " of the row, counted from 0");
+    Trial trial(index);
+    check(trial, cases[index]);
+  }
+}
+
+// No rows; less than a vector; whole vectors; a ragged end; enough for several threads.
+std::vector<RowsCase> row_shapes() { return {{0, 8}, {1, 3}, {7, 64}, {5, 131}, {523, 67}}; }
+
+constexpr SpanSettings kNarrow{.top_k = 2, .window = 8, .backward_factor = 2, .forward_factor = 1};
+constexpr SpanSettings kNoWindow{.top_k = 3, .window = 0, .backward_factor = 2, .forward_factor = 0};
+constexpr SpanSettings kWindowOnly{.top_k = 0, .window = 20};
+constexpr SpanSettings kManySpans{.top_k = 9, .window = 3, .backward_factor = 1, .forward_factor = 0};
+constexpr SpanSettings kWide{1, 7, 3, 0, 1.0 / 3, 2.0 / 3};
+constexpr SpanSettings kFractional{3, 17, 2.5, 0.7, 0.55, 0.55};
+
+std::vector<SpanCase> span_shapes() {
+  return {
+      {.lengths = {}, .settings = kNarrow},
+      {.lengths = {1}, .settings = kNarrow},
+      {.lengths = {7}, .settings = kNarrow},  // no anchor yet
+      {.lengths = {70, 1, 33}, .settings = kNarrow, .heads = 6, .kv_heads = 2, .head_dim = 5},
+      {.lengths = {67}, .settings = kNoWindow, .heads = 2, .kv_heads = 2, .head_dim = 32},
+      {.lengths = {40, 30}, .settings = kWindowOnly},
+      {.lengths = {75}, .settings = kManySpans, .heads = 1},  // fewer anchors than spans
+      {.lengths = {90}, .settings = kWide, .heads = 1, .head_dim = 80},
+      {.lengths = {50}, .settings = kFractional, .heads = 1, .head_dim = 128},
+      {.lengths = {100}, .settings = kNarrow, .head_dim = 3, .routing = Routing::tied},
+      {.lengths = {260}, .settings = kNarrow, .heads = 4, .head_dim = 4, .routing = Routing::lopsided},
+      {.lengths = {80}, .settings = kNarrow, .search_deviation = 40},  // gates underflow
+      {.lengths = {80}, .settings = kNarrow, .query_deviation = 40},   // the window's or a span's share does
+  };
+}
+
+// For the ops that can leave rows without a query.
+std::vector<SpanCase> span_shapes_and_few_queries() {
+  std::vector<SpanCase> cases = span_shapes();
+  cases.push_back({.lengths = {300, 120}, .settings = kFractional, .heads = 4, .kv_heads = 2, .every = 37});
+  return cases;
+}
+
+}  // namespace
+
+TEST_CASE("elementwise") { row(check_elementwise, row_shapes()); }
+
+TEST_CASE("embedding") { row(check_embedding, row_shapes()); }
+
+TEST_CASE("squared_relu") { row(check_squared_relu, row_shapes()); }
+
+TEST_CASE("rms_norm") {
+  row(check_rms_norm, row_shapes());
+  row(check_rms_norm, {{4, 37, 1e-3}, {4, 37, 1e4}, {4, 37, 0}});  // epsilon matters, does not, and is all
+}
+
+TEST_CASE("gated_norm") {
+  row(check_gated_norm, row_shapes());
+  row(check_gated_norm, {{9, 15, 1, 3}, {300, 132, 1, 4}, {6, 80, 60, 2}, {6, 80, 1e-3, 2}});
+}
+
+TEST_CASE("cross_entropy") {
+  row(check_cross_entropy, row_shapes());
+  row(check_cross_entropy, {{40, 5}, {3, 1}, {6, 77, 60}, {3, 5003}});
+}
+
+TEST_CASE("linear") {
+  row(check_linear, {{0, 8, 8}, {1, 1, 1}, {3, 5, 7}, {67, 64, 33}, {700, 17, 36}, {130, 16, 300}});
+  // Weights this large go to oneDNN.
+  row(check_linear, {{0, 300, 300}, {1, 301, 259}, {13, 259, 301}, {9, 1300, 40}, {9, 40, 1300}});
+}
+
+TEST_CASE("adamw") {
+  row(check_adamw, {{0, {1e-3, 0.9, 0.98, 1e-8, 0, 1, 1}},
+                    {1, {1e-3, 0.9, 0.98, 1e-8, 0, 1, 1}},
+                    {131, {0.1, 0.8, 0.999, 0.01, 0.5, 0.3, 7}},
+                    {40003, {3e-4, 0.9, 0.95, 1e-8, 0.1, 1, 100000}}});
+}
+
+TEST_CASE("causal_conv") {
+  row(check_causal_conv, {{{}, 8},
+                          {{1}, 1},
+                          {{2, 1, 9, 3}, 21},
+                          {{17}, 64, 1},
+                          {{30, 5}, 37, 2, false},
+                          {{12, 40}, 19, 7},
+                          {{301, 230}, 70}});
+  row(check_causal_conv_in_pieces,
+      {{{1, 1, 2, 7, 1, 3, 30}, 21}, {{1, 1}, 5}, {{3, 2}, 16, 1}, {{2, 9, 4}, 37, 6, false}, {{5, 500, 2}, 70}});
+}
+
+TEST_CASE("ssd_scan") {
+  // Chunks have 32 tokens, or 64 with a state above 32.
+  row(check_ssd_scan, {{{}},
+                       {{1}},
+                       {{31}},
+                       {{32}},
+                       {{33}},
+                       {{67}},
+                       {{33, 1, 64, 7}},
+                       {.lengths = {1, 63, 64, 65}, .heads = 1, .state_size = 40},
+                       {.lengths = {131}, .head_dim = 5, .state_size = 33},
+                       {.lengths = {100}, .heads = 6, .groups = 2, .head_dim = 5, .state_size = 3},
+                       {.lengths = {70}, .heads = 3, .groups = 3, .head_dim = 32},
+                       {.lengths = {66}, .heads = 1, .head_dim = 80, .state_size = 128},
+                       {.lengths = {100}, .dt_bias = 8, .a_log = 7.6},  // |A| near 2000 and large steps
+                       {.lengths = {100}, .dt_bias = -14, .d = 0},      // steps near 1e-6
+                       {.lengths = {70}, .step_min = 0.03F, .step_max = 0.1F}});
+  row(check_ssd_scan_in_pieces, {{.lengths = {1, 2, 31, 1, 67, 32}, .heads = 4, .groups = 2, .head_dim = 5},
+                                 {.lengths = {65, 1, 3, 64}, .state_size = 40}});
+}
+
+TEST_CASE("span_search") { row(check_span_search, span_shapes_and_few_queries()); }
+
+TEST_CASE("key_ranges") { row(check_key_ranges, span_shapes_and_few_queries()); }
+
+TEST_CASE("range_attention") {
+  row(check_range_attention,
+      {{0, 10, 16},
+       {1, 1, 1},
+       {23, 200, 5, 6, 2, 3},
+       {19, 131, 16, 2, 2, 2},
+       {9, 300, 32},
+       {11, 150, 80},
+       {7, 140, 128, 2, 1, 2},
+       {.rows = 130, .keys = 130, .head_dim = 16, .ranges = Ranges::causal},
+       {.rows = 1, .keys = 1500, .head_dim = 32, .heads = 4, .ranges = Ranges::causal},
+       {.rows = 300, .keys = 75, .head_dim = 4, .heads = 4, .slots = 2, .ranges = Ranges::crowded}});
+}
+
+TEST_CASE("span_combine") { row(check_span_combine, span_shapes()); }
+
+TEST_CASE("superlinear attention") { row(check_superlinear_attention, span_shapes()); }
+
+TEST_CASE("router_loss") {
+  row(check_needle_loss, span_shapes_and_few_queries());
+  row(check_distill_loss, span_shapes_and_few_queries());
+}
+
+}  // namespace spantrain::testing
