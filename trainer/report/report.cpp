@@ -1,0 +1,161 @@
+#include "trainer/report/report.h"
+
+#include <algorithm>
+
+#include "core/files.h"
+#include "core/text.h"
+#include "trainer/report/markup.h"
+#include "trainer/report/stage_chart.h"
+#include "trainer/units.h"
+
+namespace spantrain {
+namespace {
+
+constexpr std::string_view kStyle = R"(
+:root { --ink: #14202b; --soft: #55626e; --line: #dde3e9; --accent: #1c629e; }
+body { margin: 0; background: #f3f5f8; color: var(--ink);
+       font: 15px/1.5 system-ui, 'Segoe UI', Helvetica, Arial, sans-serif; }
+main { max-width: 1000px; margin: 0 auto; padding: 36px 16px; }
+h1 { margin: 0 0 20px; font-size: 30px; line-height: 1.2; overflow-wrap: anywhere; }
+h1 small { display: block; color: var(--accent); font-size: 14px; line-height: 2; }
+h2 { margin: 0; font-size: 18px; }
+p { margin: 2px 0 0; color: var(--soft); font-size: 14px; }
+section, dl div { background: #fff; border: 1px solid var(--line); border-radius: 10px; }
+section { margin-top: 14px; padding: 18px 20px; }
+dl { display: grid; grid-template-columns: repeat(auto-fit, minmax(125px, 1fr)); gap: 14px; margin: 0; }
+dl div { padding: 12px 16px; }
+dt { color: var(--soft); font-size: 13px; }
+dd { margin: 0; font-size: 24px; font-weight: 600; }
+figure { margin: 12px 0 0; overflow-x: auto; }
+figure:empty { display: none; }
+svg { display: block; margin: 0 auto; }
+.chart { min-width: 720px; font-size: 12px; fill: var(--soft); }
+.chart .even { fill: #f1f4f8; }
+.chart .odd { fill: #fff; }
+.chart .grid { stroke: var(--line); }
+.chart polygon { fill: var(--accent); opacity: .16; }
+.chart polyline { fill: none; stroke: var(--accent); stroke-width: 1.8; stroke-linejoin: round; }
+.chart circle { fill: var(--accent); }
+table { width: 100%; border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
+th, td { padding: 5px 10px; border-top: 1px solid var(--line); text-align: right; white-space: nowrap; }
+th { border: 0; color: var(--soft); font-weight: 600; }
+th:first-child, td:first-child { text-align: left; white-space: normal; }
+td span { display: inline-block; min-width: 2em; color: var(--soft); }
+summary { color: var(--accent); cursor: pointer; }
+pre { margin: 10px 0 0; font-size: 13px; }
+)";
+
+constexpr const char* kNoValue = "–";
+
+std::string format_loss(Reading loss) { return loss ? fmt::format("{:.4f}", *loss) : kNoValue; }
+std::string format_share(Reading share) { return share ? fmt::format("{:.1f}%", 100 * *share) : kNoValue; }
+
+std::string section(std::string_view title, std::string_view note, std::string_view figure) {
+  return fmt::format("<section><h2>{}</h2><p>{}</p><figure>{}</figure></section>\n", title, note, figure);
+}
+
+std::string headlines(const RunRecord& run) {
+  std::string html;
+  const auto add = [&](std::string_view label, std::string_view value) {
+    html += fmt::format("<div><dt>{}</dt><dd>{}</dd></div>", label, value);
+  };
+  if (run.evaluation) {
+    add("Retrieval score", fmt::format("{:.1f}", run.evaluation->score));
+    add("Exact match", fmt::format("{:.1f}", run.evaluation->exact));
+  }
+  if (!run.stages.empty()) {
+    Index longest = 0;
+    double tokens = 0;
+    double seconds = 0;
+    for (const StageRecord& stage : run.stages) {
+      longest = std::max(longest, stage.length);
+      tokens += stage.sum(&StepRecord::tokens);
+      seconds += stage.sum(&StepRecord::seconds);
+    }
+    add("Last loss", format_loss(run.stages.back().at_end(&StepRecord::loss)));
+    add("Trained up to", format_length(longest));
+    add("Steps", std::to_string(run.stages.back().steps.back().step));
+    add("Tokens", format_count(tokens));
+    add("Training time", format_duration(seconds));
+  }
+  return fmt::format("<dl>{}</dl>\n", html);
+}
+
+std::string retrieval(const RunRecord& run) {
+  if (!run.evaluation) {
+    return section("Retrieval", "This run has no evaluation yet. A recipe's <code>eval</code> key asks for one.", "");
+  }
+  return section("Retrieval",
+                 "The score is the share of expected answers found in a greedy "
+                 "prediction; an exact match holds nothing else.",
+                 heat_map_svg(run.evaluation->cells));
+}
+
+std::string curves(const RunRecord& run) {
+  std::string html;
+  const auto add = [&](std::string_view title, std::string_view note, Reading StepRecord::*figure, ChartScale scale) {
+    const std::string chart = stage_chart(run.stages, figure, scale);
+    if (!chart.empty()) html += section(title, note, chart);
+  };
+  add("Loss by stage",
+      "Cross-entropy of the answer, on a logarithmic scale. Short stages are widened; where steps are merged, the line "
+      "is their mean and the shade their range.",
+      &StepRecord::loss, ChartScale::logarithmic);
+  add("Routing hit rate", "How often the spans that the router chose held the needle.", &StepRecord::hit_rate,
+      ChartScale::share);
+  add("Accuracy", "How often the likeliest token was the answer's next one.", &StepRecord::accuracy, ChartScale::share);
+  return html;
+}
+
+std::string stage_row(const StageRecord& stage) {
+  const double tokens = stage.sum(&StepRecord::tokens);
+  const double seconds = stage.sum(&StepRecord::seconds);
+  std::string html = fmt::format("<tr><td><span>{}</span>{}</td>", stage.index, escape_markup(stage.name));
+  for (const std::string& cell :
+       {format_length(stage.length), std::to_string(stage.steps.size()), format_count(tokens),
+        seconds > 0 ? format_count(tokens / seconds) : kNoValue, format_duration(seconds),
+        format_loss(stage.at_end(&StepRecord::loss)), format_share(stage.at_end(&StepRecord::hit_rate))}) {
+    html += fmt::format("<td>{}</td>", cell);
+  }
+  return html + "</tr>\n";
+}
+
+std::string stage_table(const RunRecord& run) {
+  if (run.stages.empty()) return section("Stages", "No step has been logged yet.", "");
+  std::string html =
+      "<table><tr><th>Stage</th><th>Length</th><th>Steps</th><th>Tokens</th><th>Tokens/s</th><th>Time</th>"
+      "<th>Last loss</th><th>Hit rate</th></tr>\n";
+  for (const StageRecord& stage : run.stages) html += stage_row(stage);
+  return section("Stages", "Loss and hit rate are means over the last tenth of a stage.", html + "</table>");
+}
+
+std::string recipe(const RunRecord& run) {
+  if (run.recipe.empty()) return "";
+  return section(
+      "Recipe", "With every default filled in.",
+      fmt::format("<details><summary>recipe.yaml</summary><pre>{}</pre></details>", escape_markup(run.recipe)));
+}
+
+}  // namespace
+
+void write_report(const std::filesystem::path& run_folder) {
+  const RunRecord run = read_run(run_folder);
+  write_file(run_folder / "report.html",
+             fmt::format(R"(<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{0} · spantrain</title>
+<style>{1}</style>
+</head>
+<body><main>
+<h1><small>spantrain run</small>{0}</h1>
+{2}</main></body>
+</html>
+)",
+                         escape_markup(run.name), kStyle,
+                         headlines(run) + retrieval(run) + curves(run) + stage_table(run) + recipe(run)));
+}
+
+}  // namespace spantrain

@@ -1,0 +1,112 @@
+#include "trainer/report/run_record.h"
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+#include <numeric>
+
+#include "core/files.h"
+#include "core/text.h"
+#include "trainer/recipe/recipe.h"
+
+namespace spantrain {
+namespace {
+
+using Json = nlohmann::json;
+
+std::string read_if_there(const std::filesystem::path& path) {
+  return std::filesystem::is_regular_file(path) ? read_bytes(path) : "";
+}
+
+// Text that is not JSON gives a value without fields.
+Json parse(std::string_view text) { return Json::parse(text, nullptr, false); }
+
+Reading number(const Json& object, const char* key) {
+  const auto found = object.find(key);
+  return found != object.end() && found->is_number() ? Reading(found->get<double>()) : std::nullopt;
+}
+
+Index count(const Json& object, const char* key) {
+  return static_cast<Index>(std::clamp(number(object, key).value_or(0), 0.0, 1e15));
+}
+
+std::string text(const Json& object, const char* key) {
+  const auto found = object.find(key);
+  return found != object.end() && found->is_string() ? found->get<std::string>() : "";
+}
+
+StepRecord step_of(const Json& line) {
+  const double tokens = number(line, "tokens").value_or(0);
+  const double speed = number(line, "tokens_per_s").value_or(0);
+  return {.step = count(line, "step"),
+          .tokens = tokens,
+          .seconds = speed > 0 ? tokens / speed : 0,
+          .loss = number(line, "loss"),
+          .accuracy = number(line, "accuracy"),
+          .hit_rate = number(line, "hit_rate")};
+}
+
+std::vector<StageRecord> stages_of(std::string_view metrics) {
+  std::vector<StageRecord> stages;
+  for (const std::string_view row : split(metrics, "\n")) {
+    const Json line = parse(row);
+    if (!line.contains("stage") || !line.contains("loss")) continue;  // not a training step
+    const Index index = count(line, "stage");
+    if (stages.empty() || stages.back().index != index) stages.push_back({index, text(line, "stage_name"), 0, {}});
+    stages.back().length = std::max(stages.back().length, count(line, "length"));
+    stages.back().steps.push_back(step_of(line));
+  }
+  return stages;
+}
+
+// None if the recipe is missing or damaged: the report then does without.
+std::vector<Stage> planned_stages(const std::string& recipe) {
+  try {
+    return parse_stored_recipe(recipe, "recipe.yaml").stages;
+  } catch (const InputError&) {
+    return {};
+  }
+}
+
+std::optional<EvaluationRecord> evaluation_of(const Json& scores) {
+  const auto cells = scores.find("cells");
+  if (cells == scores.end() || !cells->is_array() || cells->empty()) return std::nullopt;
+  EvaluationRecord evaluation{number(scores, "score").value_or(0), number(scores, "exact").value_or(0), {}};
+  for (const Json& cell : *cells) {
+    evaluation.cells.push_back({text(cell, "task"), count(cell, "length"), number(cell, "depth").value_or(0),
+                                count(cell, "samples"), number(cell, "score").value_or(0),
+                                number(cell, "exact").value_or(0)});
+  }
+  return evaluation;
+}
+
+}  // namespace
+
+double StageRecord::sum(double StepRecord::*figure) const {
+  double total = 0;
+  for (const StepRecord& step : steps) total += step.*figure;
+  return total;
+}
+
+Reading StageRecord::at_end(Reading StepRecord::*figure) const {
+  std::vector<double> values;
+  for (const StepRecord& step : steps) {
+    if (const Reading& value = step.*figure) values.push_back(*value);
+  }
+  if (values.empty()) return std::nullopt;
+  const Index last = ceil_div(std::ssize(values), 10);
+  return std::accumulate(values.end() - last, values.end(), 0.0) / static_cast<double>(last);
+}
+
+RunRecord read_run(const std::filesystem::path& folder) {
+  RunRecord run{.name = std::filesystem::weakly_canonical(folder).filename().string(),
+                .recipe = read_if_there(folder / "recipe.yaml"),
+                .stages = stages_of(read_if_there(folder / "metrics.jsonl")),
+                .evaluation = evaluation_of(parse(read_if_there(folder / "eval" / "scores.json")))};
+  const std::vector<Stage> planned = planned_stages(run.recipe);
+  for (StageRecord& stage : run.stages) {
+    if (stage.index < std::ssize(planned)) stage.length = std::max(stage.length, planned[stage.index].length);
+  }
+  return run;
+}
+
+}  // namespace spantrain
