@@ -120,7 +120,7 @@ void add_train(CLI::App& program, int& status) {
     options->resume = true;
     options->resume_from = checkpoint;
   };
-  command.each("--resume", "[CHECKPOINT]", "Go on from the newest whole checkpoint, if any, or from this one", resume)
+  command.each("--resume", "", "[CHECKPOINT] Go on from it, or else from the newest whole one, if any", resume)
       ->type_size(0, 1);
   command.value("--stop-after", "STEP", "Save and exit at this global step", options->stop_after, at_least<Index>(0));
   command.value("--time-limit", "TIME", "Save and exit within this time, as in 3h50m", options->time_limit,
@@ -252,8 +252,9 @@ std::string explain(const CLI::App& program, const CLI::ParseError& error) {
   const bool has_command = !program.get_subcommands().empty();
   const CLI::App& app = has_command ? *program.get_subcommands().front() : program;
   const std::vector<std::string> unknown = app.remaining();
-  if (unknown.empty() || (has_command && !unknown.front().starts_with('-'))) {
-    return fmt::format("{}; see spantrain {}--help", error.what(), has_command ? app.get_name() + " " : "");
+  if (!has_command && unknown.empty()) return "give a command\n\n" + program.help();
+  if (has_command && (unknown.empty() || !unknown.front().starts_with('-'))) {
+    return fmt::format("{}; see spantrain {} --help", error.what(), app.get_name());
   }
   std::vector<std::string> choices;
   for (const CLI::App* command : app.get_subcommands({})) choices.push_back(command->get_name());

@@ -74,8 +74,8 @@ int run_train(const TrainOptions& options) {
   catch_stop_signals();
   const Deadline deadline(options.time_limit);
   RunFolder folder(options.out, options.resume);
-  const std::optional<Checkpoint> checkpoint = checkpoint_to_resume(options, folder);
-  const Job job = prepare(options, checkpoint);
+  std::optional<Checkpoint> checkpoint = checkpoint_to_resume(options, folder);
+  Job job = prepare(options, checkpoint);
   const Index first_step = job.state.cursor.step;
 
   folder.claim(recipe_text(job.state.recipe));
@@ -88,7 +88,8 @@ int run_train(const TrainOptions& options) {
       fmt::format("{} parameters on {}", format_count(static_cast<double>(job.plan.parameters)), describe(job.device)));
   if (checkpoint) tell(fmt::format("resuming after step {}, from {}", first_step, checkpoint->model.path.string()));
 
-  Run run(job, folder, deadline, from_newest);
+  checkpoint.reset();
+  Run run(std::move(job), folder, deadline, from_newest);
   bool complete = false;
   try {
     complete = run.work();
@@ -98,10 +99,10 @@ int run_train(const TrainOptions& options) {
   }
   write_report(folder.path());
 
-  if (!complete) tell(fmt::format("stopped after step {}; the same command with --resume goes on", run.cursor().step));
+  if (!complete) tell(fmt::format("stopped after step {}; --resume goes on from there", run.cursor().step));
   print_place("checkpoint", checkpoint_path(folder.path(), run.cursor().step));
   if (complete) print_place("export", folder / "export");
-  if (complete && job.state.recipe.eval) print_place("evaluation", folder / "eval");
+  if (complete && run.recipe().eval) print_place("evaluation", folder / "eval");
   print_place("report", folder / "report.html");
   return stop_signal() == 0 ? 0 : 128 + stop_signal();
 }

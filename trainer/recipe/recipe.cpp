@@ -128,11 +128,11 @@ Recipe load_recipe(const std::string& path_or_name, std::span<const std::string>
     return read_recipe(root,
                        is_gone ? resumed->attention.settings : read_model_config(draft.model_from).attention.settings);
   }
+  Node& model = *std::ranges::find(root.children, "model", &Node::key);
   for (const auto& [key, value] : vocabulary_keys(draft, resumed)) {
-    Node& model = *std::ranges::find(root.children, "model", &Node::key);
     if (model.find(key) == nullptr) model.add(key, Node::plain(value)).origin = model.origin;
   }
-  return read_recipe(root);
+  return model.find("model_type") == nullptr ? read_recipe(root) : read_recipe(root, draft.model.attention.settings);
 }
 
 std::string recipe_text(const Recipe& recipe) {

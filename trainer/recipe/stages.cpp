@@ -26,7 +26,12 @@ Field until_field(std::optional<Until>& until) {
     read_fields(node, until_fields(goals));
     if (!goals.accuracy && !goals.hit_rate && !goals.loss) node.refuse("give a goal: accuracy, hit_rate or loss");
   };
-  return {"until", read, [&until] { return until ? write_fields(until_fields(*until)) : Node(); }};
+  const auto write = [&until] {
+    Node node = until ? write_fields(until_fields(*until)) : Node();
+    std::erase_if(node.children, [](const Node& goal) { return goal.is(Node::Kind::null); });
+    return node;
+  };
+  return {"until", read, write};
 }
 
 Field name_field(std::string& name) {

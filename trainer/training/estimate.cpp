@@ -55,7 +55,7 @@ StagePlan plan_stage(Model& model, const Recipe& recipe, const Stage& stage, Ind
 
 }  // namespace
 
-// The rest is for the program, its data and the pool's idle blocks.
+// The rest is for the kernels' scratch, which a rehearsal does not see, the pool's idle blocks, and the program.
 Index memory_budget(Device device) { return memory_capacity(device) / 100 * 85; }
 
 Plan make_plan(const Recipe& recipe, const ModelConfig& config,

@@ -43,12 +43,11 @@ std::shared_ptr<const SampleSource> open_stage(TrainingData& data, const Recipe&
   }
 }
 
-Evaluation open_evaluation(const EvalRecipe& eval, const DataSettings& trained_on, const Tokenizer& tokenizer) {
-  EvalGrid grid{eval.tasks, eval.lengths, eval.depths, eval.samples, eval.seed, trained_on, ProsePart::held_out};
-  if (!eval.haystack.empty() && eval.haystack != trained_on.haystack) {
-    grid.data.haystack = eval.haystack;
-    grid.prose = ProsePart::whole;
-  }
+Evaluation open_evaluation(const Recipe& recipe, const EvalRecipe& eval, const Tokenizer& tokenizer) {
+  EvalGrid grid{eval.tasks, eval.lengths, eval.depths, eval.samples, eval.seed, last_stage(recipe).data};
+  if (!eval.haystack.empty()) grid.data.haystack = eval.haystack;
+  const auto trains_on_it = [&grid](const Stage& stage) { return stage.data.haystack == grid.data.haystack; };
+  grid.prose = std::ranges::any_of(recipe.stages, trains_on_it) ? ProsePart::held_out : ProsePart::whole;
   try {
     return {grid, tokenizer};
   } catch (const InputError& error) {
@@ -79,7 +78,7 @@ Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage) {
     const bool has_steps = stage >= first_stage && recipe.stages[stage].steps > 0;
     inputs.sources.push_back(has_steps ? open_stage(data, recipe, stage) : nullptr);
   }
-  if (recipe.eval) inputs.evaluation = open_evaluation(*recipe.eval, last_stage(recipe).data, tokenizer);
+  if (recipe.eval) inputs.evaluation = open_evaluation(recipe, *recipe.eval, tokenizer);
   return inputs;
 }
 

@@ -20,15 +20,18 @@ std::string evaluation_settings(Recipe recipe) { return flow_text(eval_field(rec
 
 }  // namespace
 
-Run::Run(const Job& job, const RunFolder& folder, Deadline deadline, bool saved)
-    : job_(job),
-      recipe_(job.state.recipe),
+Run::Run(Job job, const RunFolder& folder, Deadline deadline, bool saved)
+    : job_(std::move(job)),
+      recipe_(job_.state.recipe),
       folder_(folder),
       deadline_(deadline),
-      trainer_(recipe_, job.inputs.start, job.device),
-      metrics_(folder / "metrics.jsonl", job.state.cursor.step),
+      trainer_(recipe_, job_.inputs.start, job_.device),
+      metrics_(folder / "metrics.jsonl", job_.state.cursor.step),
       saved_(saved) {
-  trainer_.resume(job.state.cursor, job.moments);
+  trainer_.resume(job_.state.cursor, job_.moments);
+  // These keep their files open, and a pruned checkpoint must give its space back.
+  job_.inputs.start.weights.clear();
+  job_.moments.clear();
   trainer_.enter_stage(cursor().step > 0 ? cursor().stage : next_stage(recipe_, cursor()).value_or(0), false);
 }
 

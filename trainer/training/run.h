@@ -23,10 +23,11 @@ struct Job {
 class Run {
  public:
   // `saved` tells whether the folder has a checkpoint of the state that the job starts in.
-  Run(const Job& job, const RunFolder& folder, Deadline deadline, bool saved);
+  Run(Job job, const RunFolder& folder, Deadline deadline, bool saved);
 
   // Returns whether the run is complete, with its export and evaluation. If not, it can be resumed.
   bool work();
+  const Recipe& recipe() const { return recipe_; }
   const Cursor& cursor() const { return trainer_.cursor(); }
 
  private:
@@ -39,7 +40,7 @@ class Run {
   std::optional<Scores> evaluate(const std::filesystem::path& out);
   bool finish();
 
-  const Job& job_;
+  Job job_;
   const Recipe& recipe_;
   const RunFolder& folder_;
   Deadline deadline_;

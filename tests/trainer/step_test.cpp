@@ -1,0 +1,220 @@
+// The training step and its parts.
+#include <doctest/doctest.h>
+
+#include <cmath>
+#include <map>
+#include <set>
+
+#include "trainer/training/estimate.h"
+#include "trainer/training/flops.h"
+#include "trainer/training/trainer.h"
+
+namespace spantrain {
+namespace {
+
+using doctest::Approx;
+using doctest::Contains;
+using Weights = std::map<std::string, std::vector<float>>;
+
+// Random tokens, with prompts and answers of unequal lengths.
+struct RandomSamples : SampleSource {
+  TrainingSample sample(Index number, Index length) const override {
+    require(number < failing_number, "no sample {}", number);
+    Random random(1, "sample", number);
+    TrainingSample sample;
+    for (Index count = length - random.below(8); count > 0; --count) sample.tokens.push_back(random.below(32));
+    const Index answer = 1 + number % 8;
+    sample.answer_start = std::ssize(sample.tokens) - answer;
+    sample.needles.assign(answer, {3, 6});
+    return sample;
+  }
+  void check_length(Index /*length*/) const override {}
+
+  Index failing_number = 1000;
+};
+
+Recipe recipe_with(const std::string& stages) {
+  return parse_stored_recipe(R"(
+model: {hybrid_override_pattern: "M*M*-", vocab_size: 32, hidden_size: 16, intermediate_size: 24, mamba_num_heads: 2,
+        mamba_head_dim: 8, ssm_state_size: 4, n_groups: 1, num_attention_heads: 2, num_key_value_heads: 1, head_dim: 8,
+        initializer_range: 0.3}
+attention: {window: 8, backward_factor: 2, forward_factor: 0, router_loss: needle}
+optimizer: {lr: 0.01, warmup: 0, schedule: constant}
+stages: )" + stages,
+                             "test");
+}
+
+struct Training {
+  explicit Training(const std::string& stages)
+      : recipe(recipe_with(stages)), trainer(recipe, {.config = recipe.model}, Device::cpu) {}
+
+  StepReport step(bool recompute = false) {
+    const Index stage = next_stage(recipe, trainer.cursor()).value();
+    trainer.enter_stage(stage, recompute);
+    const Index first = trainer.cursor().samples;
+    return trainer.step(make_step_data(RandomSamples(), recipe.stages[stage], recipe.seed, first)).value();
+  }
+
+  Weights weights() {
+    Weights all;
+    for (const Parameter* parameter : trainer.model().parameters())
+      all[parameter->name] = parameter->variable.value.download();
+    return all;
+  }
+
+  Recipe recipe;
+  Trainer trainer;
+};
+
+TEST_CASE("1x8, 2x4, 8x1 and an uneven split take the same steps, with answers of unequal length") {
+  const auto stages = [](int micro) {
+    return fmt::format("[{{length: 48, steps: 3, batch: 8, micro_batch: {}}}]", micro);
+  };
+  for (const int micro_batch : {4, 3, 1}) {
+    Training whole(stages(8));
+    Training split(stages(micro_batch));
+    for (int step = 0; step < 3; ++step) {
+      const StepReport expected = whole.step();
+      const StepReport report = split.step();
+      CHECK(report.tokens == expected.tokens);
+      CHECK(report.score.loss == Approx(expected.score.loss).epsilon(1e-5));
+      CHECK(report.router_loss.value() == Approx(expected.router_loss.value()).epsilon(1e-5));
+      CHECK(report.gradient_norm == Approx(expected.gradient_norm).epsilon(1e-4));
+      CHECK(report.score.searches == expected.score.searches);
+    }
+  }
+}
+
+TEST_CASE("a batch points at the rows before its answers, and at its own needles") {
+  Batch batch;
+  append_sample(batch, {{10, 11, 12, 13}, 3, {{0, 2}}});
+  append_sample(batch, {{20, 21, 22, 23}, 2, {{1, 2}, {}}});
+  CHECK(batch.starts == std::vector<Index>{0, 4, 8});
+  CHECK(batch.loss_rows == std::vector<Index>{2, 5, 6});
+  CHECK(batch.targets == std::vector<Index>{13, 22, 23});
+  CHECK(batch.needles == std::vector<Range>{{0, 2}, {5, 6}, {}});
+}
+
+TEST_CASE("the queue gives the steps in order, with drawn lengths, and then the source's error") {
+  const Recipe recipe = recipe_with("[{length: 34, min_length: 32, steps: 99, batch: 2}]");
+  RandomSamples source;
+  source.failing_number = 70;
+  StepQueue queue(source, recipe, 0, {.step = 5, .samples = 10, .stage_steps = 5});
+  std::set<Index> lengths;
+  for (Index first = 10; first < 70; first += 2) {
+    const StepData data = queue.next();
+    CHECK(data.micro_batches[0].tokens == make_step_data(source, recipe.stages[0], 1, first).micro_batches[0].tokens);
+    lengths.insert(data.length);
+  }
+  CHECK(lengths == std::set<Index>{32, 33, 34});
+  CHECK_THROWS_WITH(queue.next(), "no sample 70");
+}
+
+TEST_CASE("the rate warms up to lr, then decays to min_lr_ratio of it") {
+  Stage stage{.steps = 9, .optimizer = {.lr = 2, .warmup = 4, .min_lr_ratio = 0.25}};
+  CHECK(learning_rate(stage, 0) == 0.5);
+  CHECK(learning_rate(stage, 3) == 2);
+  CHECK(learning_rate(stage, 5) == Approx(0.5 + 0.75 * (1 + std::sqrt(0.5))));
+  CHECK(learning_rate(stage, 8) == Approx(0.5));
+  stage.optimizer.schedule = Schedule::linear;
+  CHECK(learning_rate(stage, 5) == Approx(1.625));
+  stage.optimizer.schedule = Schedule::constant;
+  CHECK(learning_rate(stage, 8) == 2);
+}
+
+TEST_CASE("a stage ends when the means of its own last steps meet every goal") {
+  const auto steps_taken = [](const std::string& until, const std::vector<StepScore>& scores) {
+    const Recipe recipe = recipe_with(
+        "[{length: 9, steps: 2, until: {loss: 0, over: 9}}, {length: 9, steps: 0}, "
+        "{length: 9, steps: 6, until: " +
+        until + "}]");
+    Cursor cursor;
+    while (const auto stage = next_stage(recipe, cursor)) {
+      cursor.advance(recipe, *stage, *stage == 0 ? StepScore{0, 1, 1, 1} : scores.at(cursor.steps_done_in(2)));
+    }
+    return cursor.stage_steps;
+  };
+  const std::vector<StepScore> scores = {{0, 0, 0, 0}, {4, 1, 0, 0}, {1, 1, 8, 2},
+                                         {1, 0, 2, 2}, {0, 1, 2, 2}, {0, 1, 2, 2}};
+  CHECK(steps_taken("{loss: 1, over: 2}", scores) == 4);
+  CHECK(steps_taken("{accuracy: 1, over: 2}", scores) == 3);
+  CHECK(steps_taken("{hit_rate: 0.5, over: 2}", scores) == 5);
+  CHECK(steps_taken("{loss: 1, accuracy: 0.5, over: 2, min_steps: 5}", scores) == 5);
+  CHECK(steps_taken("{loss: 0.1, over: 4}", scores) == 6);
+}
+
+TEST_CASE("search queries join late with their own update count, and rest in dense stages") {
+  const std::string dense = "{length: 48, steps: 2, attention: {kind: dense}, optimizer: {weight_decay: 1}}";
+  Training training("[" + dense + ", {length: 48, steps: 1}, " + dense + "]");
+  const std::string search = "backbone.layers.1.mixer.search_proj.weight";
+  for (int step = 0; step < 3; ++step) training.step();
+  const std::vector<float> before = training.weights().at(search);
+  for (int step = 0; step < 2; ++step) training.step();
+  CHECK(training.weights().at(search) == before);
+  const std::vector<StoredMoments> moments = training.trainer.optimizer().moments();
+  CHECK(moments.size() == training.weights().size());
+  for (const StoredMoments& one : moments)
+    CHECK(one.updates == (one.first.name.ends_with("search_proj.weight") ? 1 : 5));
+}
+
+TEST_CASE("weight decay spares vectors, and clipping scales the gradient") {
+  Training plain("[{length: 48, steps: 1, optimizer: {clip: 0.01}}]");
+  Training decayed("[{length: 48, steps: 1, optimizer: {clip: 0.01, weight_decay: 1}}]");
+  REQUIRE(plain.step().gradient_norm > 0.1);
+  decayed.step();
+  const Weights expected = plain.weights();
+  for (const Parameter* parameter : decayed.trainer.model().parameters()) {
+    CHECK((parameter->variable.value.download() == expected.at(parameter->name)) == (parameter->shape.size() == 1));
+  }
+  double squares = 0;
+  for (const StoredMoments& moments : plain.trainer.optimizer().moments()) {
+    for (const double value : moments.first.read()) squares += value * value;
+  }
+  CHECK(std::sqrt(squares) / (1 - 0.9) / 0.01 == Approx(1).epsilon(1e-4));
+}
+
+TEST_CASE("a non-finite step is named, and changes no weight") {
+  Training training("[{length: 48, steps: 1}, {name: late, length: 48, steps: 1}]");
+  training.step();
+  const Parameter& head = *training.trainer.model().parameters().back();
+  head.variable.value.upload(std::vector<float>(head.variable.value.size(), INFINITY));
+  const Weights before = training.weights();
+  CHECK_THROWS_WITH_AS(training.step(), Contains("step 2, stage 1 (late)"), Error);
+  CHECK(training.weights() == before);
+  CHECK_THROWS_WITH_AS(training.trainer.ensure_finite(), Contains(("weights of " + head.name).c_str()), Error);
+}
+
+TEST_CASE("the estimate is the real peak but for the kernels' scratch, and recompute is chosen only if needed") {
+  const std::string stages = "[{length: 1k, steps: 1, batch: 4, micro_batch: 2}]";
+  const Recipe recipe = recipe_with(stages);
+  const std::vector<std::shared_ptr<const SampleSource>> sources = {std::make_shared<RandomSamples>()};
+  const Plan roomy = make_plan(recipe, recipe.model, sources, Index{1} << 40);
+  const Plan tight = make_plan(recipe, recipe.model, sources, roomy.stages[0].memory.peak - 1);
+  CHECK(!roomy.stages[0].recompute);
+  CHECK(tight.stages[0].recompute);
+  CHECK(tight.fits(0));
+  for (const StagePlan& plan : {roomy.stages[0], tight.stages[0]}) {
+    const Index others = memory_use(Device::cpu).current;
+    Training training(stages);
+    reset_peak_memory(Device::cpu);
+    training.step(plan.recompute);
+    const MemoryUse real = memory_use(Device::cpu);
+    const Index scratch = real.at_peak[static_cast<std::size_t>(Purpose::scratch)];
+    CHECK(real.peak - others >= plan.memory.peak);
+    CHECK(real.peak - others - scratch <= plan.memory.peak);
+  }
+  const Plan hopeless = make_plan(recipe, recipe.model, sources, tight.stages[0].memory.peak - 1);
+  CHECK(!hopeless.fits(0));
+  CHECK(explain_misfit(recipe, hopeless, 0).find("stages.0.micro_batch") != std::string::npos);
+}
+
+TEST_CASE("FLOPs count only the rows that are read") {
+  ModelConfig config = recipe_with("[{length: 64, steps: 1}]").model;
+  config.pattern = "-";
+  Model model(config, Device::rehearsal);
+  CHECK(sequence_flops(model, 64, 4, false) == 6 * (64 * 2 * 16 * 24 + 4 * 16 * 32));
+  CHECK(sequence_flops(model, 64, 4, true) == 6 * 4 * (2 * 16 * 24 + 16 * 32));
+}
+
+}  // namespace
+}  // namespace spantrain
