@@ -210,6 +210,7 @@ void read_time_step_limit(const Entry& entry, MambaConfig& mamba) {
 }
 
 std::vector<Index> read_token_list(const Entry& entry) {
+  entry.expect(!entry.value().empty(), "a token or a list of tokens");
   std::vector<Index> tokens;
   // Iterating over a number gives that number.
   for (const json& token : entry.value()) entry.item(token).read(tokens.emplace_back());

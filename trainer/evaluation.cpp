@@ -107,6 +107,10 @@ Evaluation::Evaluation(const fs::path& file, const PromptTemplate& prompt_templa
   }
 }
 
+Index Evaluation::longest() const {
+  return std::ranges::max_element(cases_, {}, [](const Case& item) { return item.cell.length; })->cell.length;
+}
+
 std::optional<Scores> Evaluation::run(const Model& model, const fs::path& out, bool skip_unread_rows,
                                       const std::function<bool()>& should_stop) const {
   const FolderKind kind{kScores, {kPredictions, kHeatMap}};

@@ -33,6 +33,8 @@ class Evaluation {
   Evaluation(const std::filesystem::path& file, const PromptTemplate& prompt_template, const Tokenizer& tokenizer,
              std::optional<Index> samples = {});
 
+  Index longest() const;  // of the cells' lengths
+
   // Writes predictions.jsonl, scores.json and heatmap.svg into `out`, and progress to standard error. As soon as
   // should_stop() says so, returns nothing and writes nothing.
   std::optional<Scores> run(const Model& model, const std::filesystem::path& out, bool skip_unread_rows = true,

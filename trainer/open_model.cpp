@@ -90,6 +90,15 @@ Tokenizer OpenedModel::tokenizer() const {
   return result;
 }
 
+void OpenedModel::warn_of_unreachable_keys(Index length) const {
+  const AttentionSettings& attention = model->config().attention.settings;
+  if (attention.kind == AttentionKind::dense) return;
+  if (const auto hole = SpanGeometry(attention.spans).first_hole(length)) {
+    fmt::print(stderr, "warning: with these attention settings, key {} is unreachable from position {}\n", hole->key,
+               hole->position);
+  }
+}
+
 OpenedModel open_model(const fs::path& path, Device device, std::span<const std::string> sets) {
   std::optional<Checkpoint> checkpoint = find_checkpoint(path);
   ModelSettings settings;

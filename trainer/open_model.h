@@ -32,6 +32,8 @@ struct OpenedModel {
 
   // Parses it anew. An InputError if the model has none.
   Tokenizer tokenizer() const;
+  // Says on standard error if its attention settings leave a key out of reach within `length` tokens.
+  void warn_of_unreachable_keys(Index length) const;
 };
 
 // Each of `sets` is KEY=VALUE. A dense model that they make Superlinear gains search queries.

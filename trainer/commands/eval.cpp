@@ -1,3 +1,6 @@
+#include <algorithm>
+
+#include "data/needle_task.h"
 #include "trainer/commands/commands.h"
 #include "trainer/evaluation.h"
 #include "trainer/open_model.h"
@@ -25,6 +28,11 @@ EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
   const bool trained_on = grid.data.haystack == opened.trained_haystack ||
                           fs::equivalent(grid.data.haystack, opened.trained_haystack, missing);
   grid.prose = trained_on ? ProsePart::held_out : ProsePart::whole;
+  const bool needs_prose = std::ranges::any_of(
+      grid.tasks, [](const std::string& task) { return needle_task(task).haystack == HaystackKind::essay; });
+  require(!trained_on || !needs_prose || grid.data.haystack.empty() || fs::exists(grid.data.haystack),
+          "the model was trained on the haystack {}, which is not here; name one with --haystack",
+          grid.data.haystack.string());
   return grid;
 }
 
@@ -36,6 +44,7 @@ void run_eval(const EvalOptions& options) {
                                     ? Evaluation(grid_of(options, opened), opened.tokenizer())
                                     : Evaluation(options.data, PromptTemplate(opened.settings.data.prompt_template),
                                                  opened.tokenizer(), options.samples);
+  opened.warn_of_unreachable_keys(evaluation.longest());
   if (const auto scores = evaluation.run(*opened.model, options.out, opened.settings.skip_unread_rows)) {
     fmt::print("{}", scores->table());
   }

@@ -32,6 +32,8 @@ void run_generate(const GenerateOptions& options) {
   const OpenedModel opened = open_model(options.model, choose_device(options.engine.device), options.engine.sets);
   if (names_template(options.engine)) prompt = PromptTemplate(opened.settings.data.prompt_template).apply(prompt);
   const Tokenizer tokenizer = opened.tokenizer();
+  const std::vector<Index> tokens = tokenizer.encode(prompt);
+  opened.warn_of_unreachable_keys(std::ssize(tokens));
 
   Utf8Stream text;
   GenerationOptions generation;
@@ -40,7 +42,7 @@ void run_generate(const GenerateOptions& options) {
   generation.seed = options.seed;
   generation.skip_unread_rows = opened.settings.skip_unread_rows;
   generation.on_token = [&](Index token) { show(text.push(tokenizer.bytes_of(token))); };
-  generate(*opened.model, tokenizer.encode(prompt), generation);
+  generate(*opened.model, tokens, generation);
   show(text.finish() + "\n");
 }
 

@@ -82,6 +82,7 @@ void run_probe(const ProbeOptions& options) {
   const OpenedModel opened = open_model(options.model, choose_device(options.engine.device), options.engine.sets);
   Model& model = *opened.model;
   const ProbeInput input = read_input(options.input, model.config().vocab_size);
+  opened.warn_of_unreachable_keys(std::ssize(input.tokens));
 
   StepOptions step;
   step.loss_scale = 1 / static_cast<double>(input.positions.size());
