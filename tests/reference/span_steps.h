@@ -177,10 +177,11 @@ inline Matrix router_loss(const Matrix& scores, const Merits& merits) {
   const Index spans = scores.columns / merits.weight.columns;
   return tabulate(scores.rows, merits.weight.columns, [&](Index row, Index head) -> Real {
     if (merits.weight(row, head).value == 0) return 0;
-    const std::vector<Real> shares = softmax(scores.part(row, head, spans));
-    Real mass;
-    for (Index t = 0; t < spans; ++t) mass = mass + shares[t] * exp(merits.log_merit(row, head * spans + t));
-    return -merits.weight(row, head) * log(mass);
+    // In logarithms: the share of a span with merit may be too small even for a double.
+    const std::span<const Real> all = scores.part(row, head, spans);
+    std::vector<Real> with_merit(spans);
+    for (Index t = 0; t < spans; ++t) with_merit[t] = all[t] + merits.log_merit(row, head * spans + t);
+    return merits.weight(row, head) * (log_sum_exp(all) - log_sum_exp(with_merit));
   });
 }
 
