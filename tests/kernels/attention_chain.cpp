@@ -33,6 +33,12 @@ Heads draw_heads(Trial& trial, const SpanCase& shape) {
     for (Index i = 0; i < keys / 8 * kv_width; ++i)
       heads.k.cells[i].value = static_cast<float>(heads.k.cells[i].value + 2);
   }
+  if (shape.search_deviation > 1 || shape.query_deviation > 1) {
+    // Rounding a score in the hundreds would by itself exceed the tolerance. On this grid, scores are exact in fp32.
+    for (Matrix* const factor : {&heads.q, &heads.search_q, &heads.k}) {
+      for (reference::Real& cell : factor->cells) cell.value = std::round(32 * cell.value) / 32;
+    }
+  }
   return heads;
 }
 
