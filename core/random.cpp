@@ -31,7 +31,7 @@ Index Random::below(Index bound) {
 double Random::uniform() { return static_cast<double>(bits() >> 11) * 0x1p-53; }
 
 double Random::normal() {
-  const double radius = std::sqrt(-2 * std::log1p(-uniform()));
+  const double radius = std::sqrt(-2 * std::log(1 - uniform()));
   return radius * std::cos(2 * std::numbers::pi * uniform());
 }
 

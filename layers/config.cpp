@@ -2,8 +2,6 @@
 
 #include <cmath>
 
-#include "kernels/causal_conv/causal_conv.h"
-
 namespace spantrain {
 namespace {
 
@@ -25,7 +23,7 @@ void validate_mamba(const MambaConfig& mamba) {
   require_size("ssm_state_size", mamba.state_size);
   require_size("n_groups", mamba.groups);
   require_size("chunk_size", mamba.chunk_size);
-  require_size("conv_kernel", mamba.conv_kernel, kernels::kMostConvTaps);
+  require_size("conv_kernel", mamba.conv_kernel, 1024);
   require(mamba.heads % mamba.groups == 0, "n_groups ({}) must divide mamba_num_heads ({})", mamba.groups, mamba.heads);
   require_positive("time_step_min", mamba.time_step_min);
   require_positive("time_step_max", mamba.time_step_max);

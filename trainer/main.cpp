@@ -1,4 +1,6 @@
 // The command line: flags in, one function of commands/commands.h called, an exit status out.
+#include <unistd.h>
+
 #include <CLI/App.hpp>
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
@@ -167,8 +169,8 @@ void add_eval(CLI::App& program) {
   command.value("--seed", "S", "Seed of the samples", options->seed, kSeed);
   command.engine(options->engine);
   command.runs([options] {
-    require(!options->data.empty() || (!options->tasks.empty() && !options->lengths.empty()),
-            "eval needs --data FILE, or both --tasks and --lengths");
+    require(!options->data.empty() || !options->lengths.empty(),
+            "eval needs --data FILE, or --lengths (with --tasks, unless they are the run's own)");
     run_eval(*options);
   });
 }
@@ -290,6 +292,18 @@ int run(int argc, char** argv) {
   return status;
 }
 
+// An idle OpenMP worker spins for many milliseconds by default. Where anything else wants a core, it spins in the place
+// of the worker that it waits for, and steps get ten times slower. The runtime reads its settings as it is loaded,
+// so changing this one takes a restart.
+void restart_with_short_spins(char** argv) {
+  if (std::getenv("GOMP_SPINCOUNT") != nullptr || std::getenv("OMP_WAIT_POLICY") != nullptr) return;
+  std::error_code unknown;
+  const std::filesystem::path program = std::filesystem::read_symlink("/proc/self/exe", unknown);
+  // Not through a loader or an emulator that was started by name.
+  if (unknown || program.filename() != std::filesystem::path(argv[0]).filename()) return;
+  if (setenv("GOMP_SPINCOUNT", "3000", 1) == 0) execv(program.c_str(), argv);
+}
+
 int fail(const char* message, int status) {
   std::fprintf(stderr, "spantrain: error: %s\n", message);
   return status;
@@ -299,6 +313,7 @@ int fail(const char* message, int status) {
 }  // namespace spantrain
 
 int main(int argc, char** argv) {
+  spantrain::restart_with_short_spins(argv);
   std::signal(SIGXFSZ, SIG_IGN);  // a limit on file size then fails the write, as a full disk does
   try {
     return spantrain::run(argc, argv);

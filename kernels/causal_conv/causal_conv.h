@@ -7,8 +7,6 @@
 
 namespace spantrain::kernels {
 
-constexpr Index kMostConvTaps = 64;
-
 struct ConvInputs {
   View x;                         // [T, C]
   View weight;                    // [C, K]

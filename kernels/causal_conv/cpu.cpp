@@ -9,180 +9,187 @@
 #define HWY_TARGET_INCLUDE "kernels/causal_conv/cpu.cpp"
 #include <hwy/foreach_target.h>
 
-#include "kernels/cpu/vector-inl.h"
+#include "kernels/cpu/tile-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
 
 namespace {
 
-constexpr Index kChunkRows = 64;
+// A task is a block of rows and channels. It first copies its inputs into a padded tile, after which no loop has an
+// edge to mind, and works on kRowGroup rows of one vector of channels at a time.
+constexpr Index kBlockRows = 128;
+constexpr Index kBlockChannels = 256;
+constexpr Index kRowGroup = 8;
+constexpr Index kTapGroup = 4;
 
-// Calls body(k) for each tap.
-template <Index kTaps, class Body>
-HWY_INLINE HWY_FLATTEN void for_each_tap(Index taps, const Body& body) {
-  if constexpr (kTaps > 0) {
-#pragma GCC unroll 4
-    for (Index k = 0; k < kTaps; ++k) body(k);
-  } else {
-    for (Index k = 0; k < taps; ++k) body(k);
-  }
-}
-
-// The filter with its channels along rows, and the input as the filter meets it. kTaps is K where K is the usual 4,
-// which lets the compiler unroll the taps, and else 0.
-template <Index kTaps>
-class Filter {
+class Convolution {
  public:
-  Filter(const ConvInputs& in, const View& history)
-      : taps_(in.weight.columns), x_(in.x.as<float>()), rows_(taps_ + 2, in.x.columns) {
-    const auto weight = in.weight.as<float>();
-    for (Index k = 0; k < taps_ + 2; ++k) rows_.cleared(k);
-    for (Index channel = 0; channel < in.x.columns; ++channel) {
-      for (Index k = 0; k < taps_; ++k) rows_[k][channel] = weight[channel][k];
-    }
-    if (!in.bias.empty()) std::copy_n(in.bias.as<float>().data, in.x.columns, rows_[taps_]);
-    before_ = history.empty() ? Rows<float>{rows_[taps_ + 1], 0} : history.as<float>();
+  Convolution(const ConvInputs& in, const View& history)
+      : taps_(in.weight.columns),
+        channels_(in.x.columns),
+        x_(in.x.as<float>()),
+        history_(history.empty() ? Rows<float>{} : history.as<float>()),
+        chunks_(cut_into_chunks(in.starts, in.x.rows, kBlockRows)),
+        parts_(partition_rows(std::ssize(chunks_), kBlockRows * channels_)),
+        filter_(taps_ + 1, channels_) {
+    for (Index k = 0; k <= taps_; ++k) filter_.cleared(k);
+    transpose(channels_, taps_, in.weight.as<float>(), filter_.rows());
+    if (!in.bias.empty()) std::copy_n(in.bias.as<float>().data, channels_, filter_[taps_]);
   }
 
-  Index taps() const { return kTaps > 0 ? kTaps : taps_; }
-  // The weights of each tap, then the bias.
-  Rows<const float> weights() const { return rows_.rows(); }
+  void forward(Rows<float> y) const {
+    const WorkerTiles tiles(tile_rows(), std::min(channels_, kBlockChannels));
+    for_each_block([&](Index, const Chunk& chunk, Range channels, int worker) HWY_ATTR {
+      const Rows<float> x = tiles[worker];
+      const Rows<float> out = y.from(chunk.rows.begin, channels.begin);
+      gather(chunk, chunk.rows.size(), channels, x);
+      slide(filter(channels), x, chunk.rows.size(), channels.size(), out,
+            [out, bias = filter(channels)[taps_]](Index row, Index i, auto lanes, Floats sum) HWY_ATTR {
+              sum += load(bias + i);
+              lanes.store(sum * sigmoid(sum), out[row] + i);
+            });
+    });
+  }
 
-  // What tap k meets when the filter ends on `row`.
-  const float* input(Index row, Index k, Range sequence) const {
-    const Index source = row - (taps() - 1) + k;
-    return source >= sequence.begin ? x_[source] : before_[row - sequence.begin + k];
+  void backward(Rows<const float> d_y, Rows<float> d_x, Rows<float> d_weight, float* d_bias) const {
+    const WorkerTiles tiles(2 * tile_rows(), std::min(channels_, kBlockChannels));
+    const Scratch<> partial(parts_.size() * (taps_ + 1), channels_);
+    std::fill(partial[0], partial[parts_.size() * (taps_ + 1)], 0.0F);
+    for_each_block([&](Index part, const Chunk& chunk, Range channels, int worker) HWY_ATTR {
+      const Rows<float> x = tiles[worker];
+      const Rows<float> d_sum = x.from(tile_rows());
+      const Rows<const float> d_out = d_y.from(chunk.rows.begin, channels.begin);
+      const Rows<float> d_in = d_x.from(chunk.rows.begin, channels.begin);
+      // An input also feeds the K - 1 rows after it, which may be the next block's.
+      const Index fed = std::min(chunk.rows.end + taps_ - 1, chunk.sequence.end) - chunk.rows.begin;
+      gather(chunk, fed, channels, x);
+      slide(filter(channels), x, fed, channels.size(), d_out,
+            [d_out, d_sum, bias = filter(channels)[taps_]](Index row, Index i, auto lanes, Floats sum) HWY_ATTR {
+              sum += load(bias + i);
+              store(lanes.load(d_out[row] + i) * silu_slope(sum, sigmoid(sum)), d_sum[row] + i);
+            });
+      std::fill(d_sum[fed], d_sum[chunk.rows.size() + taps_ + kRowGroup], 0.0F);
+
+      const Rows<const float> reversed{filter(channels)[taps_ - 1], -filter(channels).stride};
+      slide(reversed, d_sum, chunk.rows.size(), channels.size(), d_in,
+            [d_in](Index row, Index i, auto lanes, Floats sum) HWY_ATTR { lanes.store(sum, d_in[row] + i); });
+      add_filter_gradient(x, d_sum, chunk.rows.size(), channels.size(),
+                          partial.rows().from(part * (taps_ + 1), channels.begin));
+    });
+
+    if (parts_.size() == 0) return;
+    for (Index row = taps_ + 1; row < parts_.size() * (taps_ + 1); ++row) {
+      add_scaled(1, partial[row], partial[row % (taps_ + 1)], channels_);
+    }
+    for (Index channel = 0; channel < channels_; ++channel) {
+      for (Index k = 0; k < taps_; ++k) d_weight[channel][k] += partial[k][channel];
+    }
+    if (d_bias != nullptr) add_scaled(1, partial[taps_], d_bias, channels_);
+  }
+
+  // Row `row` of x, which may lie before its sequence; null for zeros.
+  const float* input(Index row, Range sequence) const {
+    if (row >= sequence.begin) return x_[row];
+    return history_.data == nullptr ? nullptr : history_[row - sequence.begin + taps_ - 1];
   }
 
  private:
-  Index taps_;
-  Rows<const float> x_;
-  Scratch<> rows_;
-  Rows<const float> before_;
-};
+  Index tile_rows() const { return kBlockRows + 2 * taps_ + kRowGroup; }
+  // A row for each tap, then the bias.
+  Rows<const float> filter(Range channels) const { return filter_.rows().from(0, channels.begin); }
 
-// The inputs under the filter at one row.
-template <Index kTaps>
-struct Footprint {
-  const float* inputs[kTaps > 0 ? kTaps : kMostConvTaps];
-  Rows<const float> weights;
-  Index any_taps;
-
-  HWY_INLINE Footprint(const Filter<kTaps>& filter, Index row, Range sequence)
-      : weights(filter.weights()), any_taps(filter.taps()) {
-    for_each_tap<kTaps>(taps(), [&](Index k) { inputs[k] = filter.input(row, k, sequence); });
-  }
-
-  HWY_INLINE Index taps() const { return kTaps > 0 ? kTaps : any_taps; }
-
-  template <class Lanes>
-  HWY_INLINE Floats sum(Index i, Lanes lanes) const {
-    Floats total = load(weights[taps()] + i);
-    for_each_tap<kTaps>(
-        taps(), [&](Index k) HWY_ATTR { total = hn::MulAdd(load(weights[k] + i), lanes.load(inputs[k] + i), total); });
-    return total;
-  }
-};
-
-template <Index kTaps>
-void convolve(const ConvInputs& in, const View& history, const View& y) {
-  const Filter<kTaps> filter(in, history);
-  const auto out = y.as<float>();
-  const std::vector<Chunk> chunks = cut_into_chunks(in.starts, y.rows, kChunkRows);
-  const Partition parts = partition_rows(std::ssize(chunks), kChunkRows * y.columns);
-  parallel_for(parts.size(), [&](Index part, int) HWY_ATTR {
-    for (Index chunk = parts[part].begin; chunk < parts[part].end; ++chunk) {
-      for (Index row = chunks[chunk].rows.begin; row < chunks[chunk].rows.end; ++row) {
-        const Footprint<kTaps> under(filter, row, chunks[chunk].sequence);
-        for_each_vector(y.columns, [&under, to = out[row]](Index i, auto lanes) HWY_ATTR {
-          const Floats sum = under.sum(i, lanes);
-          lanes.store(sum * sigmoid(sum), to + i);
-        });
-      }
-    }
-  });
-  // Row k of the new history is what tap k would meet next.
-  for (Index k = 0; k < history.rows; ++k) {
-    std::memmove(history.as<float>()[k], filter.input(y.rows, k, {0, y.rows}), y.columns * sizeof(float));
-  }
-}
-
-// d_sum is a ring of K rows: the gradient before the SiLU, which row t passes on to inputs t - (K - 1) to t. So a
-// chunk runs K - 1 rows past its end. d_filter is laid out as the filter is.
-template <Index kTaps>
-HWY_INLINE void chunk_backward(const Filter<kTaps>& filter, const Chunk& chunk, Index width, Rows<const float> d_y,
-                               Rows<float> d_sum, Rows<float> d_x, Rows<float> d_filter) {
-  const Index taps = filter.taps();
-  const Rows<const float> weights = filter.weights();
-  for (Index row = chunk.rows.begin; row < chunk.rows.end + taps - 1; ++row) {
-    float* newest = d_sum[row % taps];
-    if (row < chunk.sequence.end) {
-      const Footprint<kTaps> under(filter, row, chunk.sequence);
-      for_each_vector(width, [&, own = row < chunk.rows.end, from = d_y[row]](Index i, auto lanes) HWY_ATTR {
-        const Floats sum = under.sum(i, lanes);
-        const Floats gradient = lanes.load(from + i) * silu_slope(sum, sigmoid(sum));
-        store(gradient, newest + i);
-        if (!own) return;
-        for_each_tap<kTaps>(taps, [&](Index k) HWY_ATTR {
-          store(hn::MulAdd(gradient, lanes.load(under.inputs[k] + i), load(d_filter[k] + i)), d_filter[k] + i);
-        });
-        store(gradient + load(d_filter[taps] + i), d_filter[taps] + i);
-      });
-    } else {
-      std::fill_n(newest, round_up(width, kLanes), 0.0F);
-    }
-
-    if (row - (taps - 1) < chunk.rows.begin) continue;
-    const float* later[kTaps > 0 ? kTaps : kMostConvTaps];
-    for_each_tap<kTaps>(taps, [&](Index k) { later[k] = d_sum[(row - k) % taps]; });
-    for_each_vector(width, [&, to = d_x[row - (taps - 1)]](Index i, auto lanes) HWY_ATTR {
-      Floats total = zeros();
-      for_each_tap<kTaps>(
-          taps, [&](Index k) HWY_ATTR { total = hn::MulAdd(load(weights[k] + i), load(later[k] + i), total); });
-      lanes.store(total, to + i);
+  // Calls body(part, chunk, channels, worker).
+  template <class Body>
+  void for_each_block(const Body& body) const {
+    const Index bands = ceil_div(channels_, kBlockChannels);
+    parallel_for(parts_.size() * bands, [&](Index task, int worker) {
+      const Index part = task / bands;
+      const Range channels{task % bands * kBlockChannels, std::min((task % bands + 1) * kBlockChannels, channels_)};
+      for (Index i = parts_[part].begin; i < parts_[part].end; ++i) body(part, chunks_[i], channels, worker);
     });
   }
-}
 
-template <Index kTaps>
-void convolve_backward(const ConvInputs& in, const View& d_y, const View& d_x, const View& d_weight,
-                       const View& d_bias) {
-  const Filter<kTaps> filter(in, {});
-  const Index taps = filter.taps();
-  const Index width = d_y.columns;
-  const auto d_out = d_y.as<float>();
-  const auto d_in = d_x.as<float>();
-  const std::vector<Chunk> chunks = cut_into_chunks(in.starts, d_y.rows, kChunkRows);
-  const Partition parts = partition_rows(std::ssize(chunks), kChunkRows * width);
-  const Index stride = round_up(width, kLanes);
-  const Scratch<> partial(parts.size(), (taps + 1) * stride);
-  const WorkerTiles rings(taps, width);
-  parallel_for(parts.size(), [&](Index part, int worker) HWY_ATTR {
-    const Rows<float> d_filter{partial.cleared(part), stride};
-    for (Index chunk = parts[part].begin; chunk < parts[part].end; ++chunk) {
-      chunk_backward(filter, chunks[chunk], width, d_out, rings[worker], d_in, d_filter);
+  // The K - 1 rows before the chunk, `count` rows from its start, then zeros.
+  void gather(const Chunk& chunk, Index count, Range channels, Rows<float> tile) const {
+    for (Index i = 0; i < count + taps_ - 1 + kRowGroup; ++i) {
+      const Index row = chunk.rows.begin - (taps_ - 1) + i;
+      const float* from = row < chunk.rows.begin + count ? input(row, chunk.sequence) : nullptr;
+      if (from != nullptr) prefetch(from + kRowsAhead * x_.stride + channels.begin, channels.size());
+      for_each_vector(channels.size(), [from, first = channels.begin, to = tile[i]](Index at, auto lanes) HWY_ATTR {
+        store(from == nullptr ? zeros() : lanes.load(from + first + at), to + at);
+      });
     }
-  });
-
-  const Scratch<> total(1, (taps + 1) * stride);
-  const Rows<float> d_filter{total.cleared(0), stride};
-  partial.add_rows_to(d_filter.data);
-  const auto d_w = d_weight.as<float>();
-  for (Index channel = 0; channel < width; ++channel) {
-    for (Index k = 0; k < taps; ++k) d_w[channel][k] += d_filter[k][channel];
   }
-  if (!in.bias.empty()) add_scaled(1, d_filter[taps], d_bias.as<float>().data, width);
-}
+
+  // Hands sum_k weights[k] tile[row + k] to take(row, i, lanes, sum), which will touch those rows of `touched`.
+  template <class Take>
+  HWY_INLINE void slide(Rows<const float> weights, Rows<const float> tile, Index rows, Index width,
+                        Rows<const float> touched, const Take& take) const {
+    for (Index first = 0; first < rows; first += kRowGroup) {
+      for_each_vector(width, [=, taps = taps_](Index i, auto lanes) HWY_ATTR {
+        Floats sums[kRowGroup];
+#pragma GCC unroll 8
+        for (Floats& sum : sums) sum = zeros();
+        for (Index k = 0; k < taps; ++k) {
+          const Floats weight = load(weights[k] + i);
+#pragma GCC unroll 8
+          for (Index r = 0; r < kRowGroup; ++r) sums[r] = hn::MulAdd(weight, load(tile[first + k + r] + i), sums[r]);
+        }
+#pragma GCC unroll 8
+        for (Index r = 0; r < kRowGroup; ++r) {
+          prefetch(touched[first + r + kRowGroup] + i, 1);
+          if (first + r < rows) take(first + r, i, lanes, sums[r]);
+        }
+      });
+    }
+  }
+
+  // d_filter[k] += sum_row d_sum[row] x[row + k], kTapGroup taps at a time, and the bias's likewise.
+  void add_filter_gradient(Rows<const float> x, Rows<const float> d_sum, Index rows, Index width,
+                           Rows<float> d_filter) const {
+    for (Index i = 0; i < width; i += kLanes) {
+      for (Index first = 0; first < taps_; first += kTapGroup) {
+        Floats sums[kTapGroup] = {zeros(), zeros(), zeros(), zeros()};
+        Floats plain = zeros();
+        for (Index row = 0; row < rows; ++row) {
+          const Floats gradient = load(d_sum[row] + i);
+          plain += gradient;
+#pragma GCC unroll 4
+          for (Index k = 0; k < kTapGroup; ++k) sums[k] = hn::MulAdd(gradient, load(x[row + first + k] + i), sums[k]);
+        }
+#pragma GCC unroll 4
+        for (Index k = 0; k < kTapGroup; ++k) {
+          if (first + k < taps_) store(sums[k] + load(d_filter[first + k] + i), d_filter[first + k] + i);
+        }
+        if (first == 0) store(plain + load(d_filter[taps_] + i), d_filter[taps_] + i);
+      }
+    }
+  }
+
+  Index taps_;
+  Index channels_;
+  Rows<const float> x_;
+  Rows<const float> history_;
+  std::vector<Chunk> chunks_;
+  Partition parts_;
+  Scratch<> filter_;
+};
 
 }  // namespace
 
 void conv_forward(const ConvInputs& in, View history, View y) {
-  (in.weight.columns == 4 ? convolve<4> : convolve<0>)(in, history, y);
+  const Convolution convolution(in, history);
+  convolution.forward(y.as<float>());
+  for (Index k = 0; k < history.rows; ++k) {
+    const float* kept = convolution.input(y.rows - history.rows + k, {0, y.rows});
+    std::memmove(history.as<float>()[k], kept, y.columns * sizeof(float));
+  }
 }
 
 void conv_backward(const ConvInputs& in, View d_y, View d_x, View d_weight, View d_bias) {
-  (in.weight.columns == 4 ? convolve_backward<4> : convolve_backward<0>)(in, d_y, d_x, d_weight, d_bias);
+  Convolution(in, {}).backward(d_y.as<float>(), d_x.as<float>(), d_weight.as<float>(),
+                               in.bias.empty() ? nullptr : d_bias.as<float>().data);
 }
 
 }  // namespace spantrain::kernels::HWY_NAMESPACE
@@ -197,7 +204,7 @@ HWY_EXPORT(conv_backward);
 namespace {
 
 void check_shapes(const ConvInputs& in, std::initializer_list<View> like_x) {
-  ensure(in.weight.columns >= 1 && in.weight.columns <= kMostConvTaps, "causal_conv: {} taps", in.weight.columns);
+  ensure(in.weight.columns >= 1, "causal_conv: no taps");
   expect_shape(in.weight, in.x.columns, in.weight.columns, "causal_conv: weight");
   if (!in.bias.empty()) expect_shape(in.bias, 1, in.x.columns, "causal_conv: bias");
   for (const View& view : like_x) expect_shape(view, in.x.rows, in.x.columns, "causal_conv");

@@ -6,6 +6,8 @@
 #define SPANTRAIN_TILE_INL_H
 #endif
 
+#include <span>
+
 #include "kernels/cpu/vector-inl.h"
 
 namespace spantrain::kernels::HWY_NAMESPACE {
@@ -26,9 +28,21 @@ struct TileShape {
   Index depth;
 };
 
+// Two stretches of memory that the caller needs next. A product fetches them a little at every step, which hides the
+// wait behind its arithmetic; fetched in one go, they would stall it.
+struct Upcoming {
+  std::span<const float> first;
+  std::span<const float> second;
+};
+
+inline std::span<const float> stretch(Rows<const float> matrix, Index rows) {
+  return {matrix.data, static_cast<size_t>(rows * matrix.stride)};
+}
+
 // c [rows, columns] = a [rows, depth] b [depth, columns], or += with `accumulate`. Each element is summed in the order
 // of depth, whatever the shape.
-void tile_product(TileShape shape, Factor a, Rows<const float> b, Rows<float> c, bool accumulate = false);
+void tile_product(TileShape shape, Factor a, Rows<const float> b, Rows<float> c, bool accumulate = false,
+                  const Upcoming& upcoming = {});
 
 // to [columns, rows] = from [rows, columns]^T.
 void transpose(Index rows, Index columns, Rows<const float> from, Rows<float> to);

@@ -10,55 +10,91 @@ namespace {
 
 // The widest block whose sums, with one row of b, stay in registers: 32 of them, or 16 on AVX2.
 constexpr int kWidestBlock = HWY_TARGET == HWY_AVX2 || HWY_TARGET == HWY_SCALAR ? 2 : 4;
+constexpr int kWidestBlockRows = 6;
 
-template <int kRows, int kVectors, class Lanes>
-HWY_INLINE void register_block(Index depth, Factor a, Rows<const float> b, Rows<float> c, bool accumulate,
-                               Lanes lanes) {
+struct FetchNothing {
+  HWY_INLINE void step() {}
+};
+
+// Walks through both upcoming stretches in `steps` steps, of a cache line at most.
+class FetchAhead {
+ public:
+  FetchAhead(const Upcoming& upcoming, Index steps)
+      : first_(upcoming.first.data()),
+        second_(upcoming.second.empty() ? first_ : upcoming.second.data()),
+        first_pace_(std::min<Index>(ceil_div(std::ssize(upcoming.first), steps), 16)),
+        second_pace_(std::min<Index>(ceil_div(std::ssize(upcoming.second), steps), 16)) {}
+
+  HWY_INLINE void step() {
+    constexpr int kSecondLevelCache = 2;
+    __builtin_prefetch(first_, 0, kSecondLevelCache);
+    __builtin_prefetch(second_, 0, kSecondLevelCache);
+    first_ += first_pace_;
+    second_ += second_pace_;
+  }
+
+ private:
+  const float *first_, *second_;
+  Index first_pace_, second_pace_;
+};
+
+struct Operands {
+  Factor a;
+  Rows<const float> b;
+  Rows<float> c;
+  bool accumulate;
+};
+
+template <int kRows, int kVectors, class Lanes, class Fetch>
+HWY_INLINE void register_block(Index depth, Operands in, Lanes lanes, Fetch& fetch) {
   Floats sums[kRows][kVectors];
 #pragma GCC unroll 32
   for (Index i = 0; i < Index{kRows} * kVectors; ++i) {
-    sums[i / kVectors][i % kVectors] = accumulate ? lanes.load(c[i / kVectors] + i % kVectors * kLanes) : zeros();
+    sums[i / kVectors][i % kVectors] = in.accumulate ? lanes.load(in.c[i / kVectors] + i % kVectors * kLanes) : zeros();
   }
-  for (; depth > 0; --depth, a.data += a.depth_stride, b.data += b.stride) {
+  for (; depth > 0; --depth, in.a.data += in.a.depth_stride, in.b.data += in.b.stride) {
+    fetch.step();
     Floats right[kVectors];
 #pragma GCC unroll 4
-    for (Index v = 0; v < kVectors; ++v) right[v] = lanes.load(b.data + v * kLanes);
+    for (Index v = 0; v < kVectors; ++v) right[v] = lanes.load(in.b.data + v * kLanes);
 #pragma GCC unroll 8
     for (Index row = 0; row < kRows; ++row) {
-      const Floats left = splat(a.data[row * a.row_stride]);
+      const Floats left = splat(in.a.data[row * in.a.row_stride]);
 #pragma GCC unroll 4
       for (Index v = 0; v < kVectors; ++v) sums[row][v] = hn::MulAdd(left, right[v], sums[row][v]);
     }
   }
 #pragma GCC unroll 32
   for (Index i = 0; i < Index{kRows} * kVectors; ++i) {
-    lanes.store(sums[i / kVectors][i % kVectors], c[i / kVectors] + i % kVectors * kLanes);
+    lanes.store(sums[i / kVectors][i % kVectors], in.c[i / kVectors] + i % kVectors * kLanes);
   }
 }
 
 // All rows against kVectors of b's columns, which stay in the first-level cache.
-template <int kVectors, int kRows = kVectors == kWidestBlock ? 6 : 8, class Lanes>
-HWY_NOINLINE void panel(Index rows, Index depth, Factor a, Rows<const float> b, Rows<float> c, bool accumulate,
-                        Lanes lanes) {
-  for (; rows >= kRows; rows -= kRows, a.data += kRows * a.row_stride, c = c.from(kRows)) {
-    register_block<kRows, kVectors>(depth, a, b, c, accumulate, lanes);
+template <int kVectors, int kRows = kVectors == kWidestBlock ? kWidestBlockRows : 8, class Lanes, class Fetch>
+HWY_NOINLINE Fetch panel(Index rows, Index depth, const Operands& operands, Lanes lanes, Fetch resumed) {
+  Operands in = operands;
+  Fetch fetch = resumed;
+  for (; rows >= kRows; rows -= kRows, in.a.data += kRows * in.a.row_stride, in.c = in.c.from(kRows)) {
+    register_block<kRows, kVectors>(depth, in, lanes, fetch);
   }
   if constexpr (kRows > 1) {
-    if (rows > 0) panel<kVectors, (kRows > 4 ? 4 : kRows / 2)>(rows, depth, a, b, c, accumulate, lanes);
+    if (rows > 0) panel<kVectors, (kRows > 4 ? 4 : kRows / 2)>(rows, depth, Operands(in), lanes, FetchNothing{});
   }
+  return fetch;
 }
 
-template <int kVectors>
-HWY_INLINE void panels(TileShape shape, Factor a, Rows<const float> b, Rows<float> c, bool accumulate) {
+template <int kVectors, class Fetch>
+HWY_INLINE void panels(TileShape shape, Operands in, Fetch fetch) {
   constexpr Index kWidth = kVectors * kLanes;
-  for (; shape.columns >= kWidth; shape.columns -= kWidth, b.data += kWidth, c.data += kWidth) {
-    panel<kVectors>(shape.rows, shape.depth, a, b, c, accumulate, AllLanes{});
+  for (; shape.columns >= kWidth; shape.columns -= kWidth, in.b.data += kWidth, in.c.data += kWidth) {
+    fetch = panel<kVectors>(shape.rows, shape.depth, in, AllLanes{}, fetch);
   }
   if (shape.columns == 0) return;
   if constexpr (kVectors > 1) {
-    panels<kVectors - 1>(shape, a, b, c, accumulate);
+    panels<kVectors - 1>(shape, in, FetchNothing{});
   } else {
-    panel<1>(shape.rows, shape.depth, a, b, c, accumulate, FirstLanes{shape.columns});
+    panel<1>(shape.rows, shape.depth, in, FirstLanes{shape.columns}, FetchNothing{});
   }
 }
 
@@ -86,8 +122,11 @@ HWY_INLINE void transpose_square(Rows<const float> from, Rows<float> to) {
 
 }  // namespace
 
-void tile_product(TileShape shape, Factor a, Rows<const float> b, Rows<float> c, bool accumulate) {
-  panels<kWidestBlock>(shape, a, b, c, accumulate);
+void tile_product(TileShape shape, Factor a, Rows<const float> b, Rows<float> c, bool accumulate,
+                  const Upcoming& upcoming) {
+  const Index steps = shape.rows / kWidestBlockRows * (shape.columns / (kWidestBlock * kLanes)) * shape.depth;
+  if (upcoming.first.empty() || steps == 0) return panels<kWidestBlock>(shape, {a, b, c, accumulate}, FetchNothing{});
+  panels<kWidestBlock>(shape, {a, b, c, accumulate}, FetchAhead(upcoming, steps));
 }
 
 void transpose(Index rows, Index columns, Rows<const float> from, Rows<float> to) {

@@ -7,6 +7,7 @@
 #define SPANTRAIN_VECTOR_INL_H
 #endif
 
+#include <hwy/cache_control.h>
 #include <hwy/highway.h>
 
 #include <algorithm>
@@ -37,6 +38,18 @@ HWY_INLINE Floats load(const float* from) { return hn::LoadU(kFloats, from); }
 HWY_INLINE void store(Floats value, float* to) { hn::StoreU(value, kFloats, to); }
 HWY_INLINE float sum_of(Floats value) { return hn::GetLane(hn::SumOfLanes(kFloats, value)); }
 HWY_INLINE float max_of(Floats value) { return hn::GetLane(hn::MaxOfLanes(kFloats, value)); }
+
+// Activations rarely fit a core's cache, and the processor's own prefetcher loses strided rows at every page.
+constexpr Index kRowsAhead = 4;
+HWY_INLINE void prefetch(const float* first, Index count) {
+  for (Index i = 0; i < count; i += 16) hwy::Prefetch(first + i);
+}
+
+// For a loop that is at `row` of these matrices. Long rows need no help.
+template <class... Matrices>
+HWY_INLINE void prefetch_rows(Index row, Index width, const Matrices&... matrices) {
+  (prefetch(matrices[row + kRowsAhead], std::min<Index>(width, 256)), ...);
+}
 
 // The lanes of a whole vector.
 struct AllLanes {

@@ -17,6 +17,7 @@ void gated_forward(const GatedNormInputs& in, View y) {
   const Index width = y.columns / in.groups;
   parallel_rows(y.rows, y.columns, [&](Index row) HWY_ATTR {
     float* gated = out[row];
+    prefetch_rows(row, y.columns, x, z, out);
     for_each_vector(y.columns, [gated, x_row = x[row], z_row = z[row]](Index i, auto lanes) HWY_ATTR {
       const Floats gate = lanes.load(z_row + i);
       lanes.store(lanes.load(x_row + i) * gate * sigmoid(gate), gated + i);
@@ -57,6 +58,7 @@ void gated_backward(const GatedNormInputs& in, View d_y, View d_x, View d_z, Vie
     float* d_w = partial.cleared(part);
     const Range rows = parts[part];
     for (Index row = rows.begin; row < rows.end; ++row) {
+      prefetch_rows(row, d_y.columns, x, z, d_out, d_in, d_gate);
       for (Index at = 0; at < d_y.columns; at += width) {
         group_backward(x[row] + at, z[row] + at, weight + at, width, in.epsilon, d_out[row] + at, d_in[row] + at,
                        d_gate[row] + at, d_w + at);

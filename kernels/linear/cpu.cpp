@@ -26,6 +26,12 @@ void library_product(char layout_a, const View& a, char layout_b, const View& b,
          a.columns, b.rows, b.columns, static_cast<int>(status));
 }
 
+Upcoming block_after(Index row, Index rows, Rows<const float> a, Rows<const float> b) {
+  const Index next = std::min(row + kRowBlock, rows);
+  const Index count = std::min(kRowBlock, rows - next);
+  return {stretch(a.from(next), count), stretch(b.from(next), count)};
+}
+
 // c = a b, a block of rows at a time.
 void narrow_product(const View& a, Rows<const float> b, const View& c, bool accumulate) {
   const auto left = a.as<float>();
@@ -35,7 +41,7 @@ void narrow_product(const View& a, Rows<const float> b, const View& c, bool accu
     for (Index block = parts[part].begin; block < parts[part].end; ++block) {
       const Index row = block * kRowBlock;
       tile_product({std::min(kRowBlock, c.rows - row), c.columns, a.columns}, as_is(left.from(row)), b, out.from(row),
-                   accumulate);
+                   accumulate, block_after(row, c.rows, left, out));
     }
   });
 }
@@ -63,7 +69,8 @@ void product_backward_weight(View d_y, View x, View d_weight) {
     const Range rows = parts[part];
     for (Index row = rows.begin; row < rows.end; row += kRowBlock) {
       tile_product({d_weight.rows, d_weight.columns, std::min(kRowBlock, rows.end - row)}, transposed(left.from(row)),
-                   right.from(row), partial.rows().from(part * d_weight.rows), row > rows.begin);
+                   right.from(row), partial.rows().from(part * d_weight.rows), row > rows.begin,
+                   block_after(row, x.rows, left, right));
     }
   });
   parallel_rows(d_weight.rows, parts.size() * d_weight.columns, [&](Index row) HWY_ATTR {

@@ -107,7 +107,9 @@ class TileAttention {
 
     for (Range block = first_block(); !block.empty(); block = next_block(block)) {
       score(block);
-      tile_product({block.size(), round_up(count_, kLanes), d_}, as_is(v_.from(block.begin)), d_out_t_, d_scores_);
+      const Index at = block.begin - keys_.begin;
+      tile_product({block.size(), round_up(count_, kLanes), d_}, as_is(v_.from(block.begin)), d_out_t_, d_scores_,
+                   false, {stretch(d_v.from(at), block.size()), stretch(d_k.from(at), block.size())});
       for (Index lane = 0; lane < count_; lane += kLanes) {
         const Floats shift = load(lse + lane);
         const Floats mean = load(row_term + lane);
@@ -117,7 +119,6 @@ class TileAttention {
           store(weight * (load(d_scores_[key] + lane) - mean), d_scores_[key] + lane);
         }
       }
-      const Index at = block.begin - keys_.begin;
       tile_product({block.size(), d_, count_}, as_is(scores_), d_out_, d_v.from(at), true);
       tile_product({block.size(), d_, count_}, as_is(d_scores_), q_, d_k.from(at), true);
       tile_product({count_, d_, block.size()}, transposed(d_scores_), k_.from(block.begin), sums_, at > 0);
@@ -133,7 +134,8 @@ class TileAttention {
 
   // The block's scores, with -infinity where a key is outside a range.
   void score(Range block) const {
-    tile_product({block.size(), round_up(count_, kLanes), d_}, as_is(k_.from(block.begin)), q_t_, scores_);
+    tile_product({block.size(), round_up(count_, kLanes), d_}, as_is(k_.from(block.begin)), q_t_, scores_, false,
+                 {stretch(v_.from(block.begin), block.size()), stretch(k_.from(block.end), next_block(block).size())});
     if (common_.holds(block)) return;
     for (Index lane = 0; lane < count_; lane += kLanes) {
       const auto begin = hn::LoadU(kInts, begins_ + lane);

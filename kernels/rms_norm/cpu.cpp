@@ -13,8 +13,10 @@ void rms_forward(View x, View weight, float epsilon, View y) {
   const auto in = x.as<float>();
   const auto out = y.as<float>();
   const float* w = weight.as<float>().data;
-  parallel_rows(x.rows, x.columns,
-                [&](Index row) HWY_ATTR { normalise_row(in[row], w, x.columns, epsilon, out[row]); });
+  parallel_rows(x.rows, x.columns, [&](Index row) HWY_ATTR {
+    prefetch_rows(row, x.columns, in, out);
+    normalise_row(in[row], w, x.columns, epsilon, out[row]);
+  });
 }
 
 void rms_backward(View x, View weight, float epsilon, View d_y, View d_x, bool accumulate, View d_weight) {
@@ -28,6 +30,7 @@ void rms_backward(View x, View weight, float epsilon, View d_y, View d_x, bool a
     float* d_w = partial.cleared(part);
     const Range rows = parts[part];
     for (Index row = rows.begin; row < rows.end; ++row) {
+      prefetch_rows(row, x.columns, in, d_out, d_in);
       normalise_row_backward(in[row], w, x.columns, epsilon, d_out[row], d_w,
                              [accumulate, to = d_in[row]](Index i, auto lanes, Floats gradient) HWY_ATTR {
                                lanes.store(accumulate ? gradient + lanes.load(to + i) : gradient, to + i);

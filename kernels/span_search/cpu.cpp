@@ -1,7 +1,5 @@
 #include "kernels/span_search/span_search.h"
 
-#include <hwy/cache_control.h>
-
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/span_search/cpu.cpp"
 #include <hwy/foreach_target.h>
@@ -49,10 +47,7 @@ void score_anchors(const SearchInputs& in, const View& places, const View& offse
                   for (Index a = offsets.rows - 1; a >= 0; --a) {
                     for (Index row = rows.begin; row < rows.end; ++row) {
                       if (*offset[a] > place[row][kPosition]) continue;
-                      if (a > 0) {
-                        const float* next = search.k[place[row][kOwnKey] - *offset[a - 1]];
-                        for (Index i = 0; i < in.k.columns; i += 16) hwy::Prefetch(next + i);
-                      }
+                      if (a > 0) prefetch(search.k[place[row][kOwnKey] - *offset[a - 1]], in.k.columns);
                       const Index anchor = place[row][kOwnKey] - *offset[a];
                       const float* key = search.k[anchor];
                       for (Index head = 0; head < search.heads; key += d) {

@@ -47,7 +47,7 @@ struct ExportOptions {
 };
 void run_export(const ExportOptions& options);
 
-// main.cpp makes sure of either `data`, or both `tasks` and `lengths`.
+// main.cpp makes sure of either `data` or `lengths`.
 struct EvalOptions {
   std::filesystem::path model;
   std::filesystem::path out;
