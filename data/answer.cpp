@@ -1,7 +1,5 @@
 #include "data/answer.h"
 
-#include <utility>
-
 #include "core/text.h"
 
 namespace spantrain {
@@ -9,25 +7,30 @@ namespace {
 
 constexpr std::string_view kBetweenValues = ", ";
 
-}  // namespace
-
-std::string answer_text(std::span<const std::string> values) { return " " + join(values, kBetweenValues); }
-
-TrainingSample with_answer(Question question, const Tokenizer& tokenizer, Index end_token) {
-  TrainingSample sample;
-  sample.tokens = std::move(question.tokens);
-  sample.answer_start = std::ssize(sample.tokens);
+void append_answered(TrainingSample& sample, const Question& question, const Tokenizer& tokenizer, Index end_token) {
+  sample.tokens.insert(sample.tokens.end(), question.tokens.begin(), question.tokens.end());
+  Index position = std::ssize(sample.tokens);
   tokenizer.encode(answer_text(question.values), sample.tokens);
 
   std::size_t value = 0;
   Index bytes_left = 1 + std::ssize(question.values[0]);  // to the end of that value
-  for (const Index token : std::span(sample.tokens).subspan(sample.answer_start)) {
+  for (; position < std::ssize(sample.tokens); ++position) {
     while (bytes_left <= 0) bytes_left += std::ssize(kBetweenValues) + std::ssize(question.values[++value]);
-    sample.needles.push_back(question.needles[value]);
-    bytes_left -= std::ssize(tokenizer.bytes_of(token));
+    sample.supervised.push_back({position, question.needles[value]});
+    bytes_left -= std::ssize(tokenizer.bytes_of(sample.tokens[position]));
   }
   sample.tokens.push_back(end_token);
-  sample.needles.emplace_back();
+  sample.supervised.push_back({position, {}});
+}
+
+}  // namespace
+
+std::string answer_text(std::span<const std::string> values) { return " " + join(values, kBetweenValues); }
+
+TrainingSample with_answer(const Question& question, const Tokenizer& tokenizer, Index end_token) {
+  TrainingSample sample;
+  append_answered(sample, question, tokenizer, end_token);
+  for (const Question& follow_up : question.follow_ups) append_answered(sample, follow_up, tokenizer, end_token);
   return sample;
 }
 

@@ -15,11 +15,13 @@ struct Question {
   std::vector<Index> tokens;
   std::vector<std::string> values;
   std::vector<Range> needles;  // the tokens of each value in `tokens`, with the space before it; may be empty
+  // More questions on the same text, each put after the answer to the one before. Their needles lie in `tokens` too.
+  std::vector<Question> follow_ups;
 };
 
 // " 1234567", or " 1234567, 7654321".
 std::string answer_text(std::span<const std::string> values);
-TrainingSample with_answer(Question question, const Tokenizer& tokenizer, Index end_token);
+TrainingSample with_answer(const Question& question, const Tokenizer& tokenizer, Index end_token);
 // The tokens that hold the bytes `wanted` of the text that starts at tokens[first].
 Range tokens_holding(const Tokenizer& tokenizer, std::span<const Index> tokens, Index first, Range wanted);
 

@@ -13,7 +13,7 @@ namespace {
 // A value's needle is where the prompt first holds it.
 Question question_of(const RulerSample& row, const PromptTemplate& around, const Tokenizer& tokenizer) {
   const std::string prompt = row.prompt(around);
-  Question question{tokenizer.encode(prompt), row.outputs, {}};
+  Question question{tokenizer.encode(prompt), row.outputs, {}, {}};
   for (const std::string& value : row.outputs) {
     Range& needle = question.needles.emplace_back();
     for (const std::string& wanted : {" " + value, value}) {

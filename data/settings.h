@@ -5,6 +5,8 @@
 #include <string>
 #include <vector>
 
+#include "core/index.h"
+
 namespace spantrain {
 
 struct WeightedTask {
@@ -22,6 +24,7 @@ struct DataSettings {
   std::filesystem::path adjectives;
   std::filesystem::path nouns;
   std::string prompt_template = "plain";  // see PromptTemplate
+  Index questions = 1;                    // the most in a training sample, each about other keys of its text
 
   bool operator==(const DataSettings&) const = default;
 };

@@ -7,12 +7,17 @@
 
 namespace spantrain {
 
+// A token that carries loss: the position before it should predict it.
+struct SupervisedToken {
+  Index position = 0;
+  // The tokens of the whole needle value that it is copied from. What leads into a value belongs to it. Empty for the
+  // end token, and for a value that the prompt does not hold.
+  Range needle;
+};
+
 struct TrainingSample {
-  std::vector<Index> tokens;  // templated prompt, answer prefix, answer, end token
-  Index answer_start = 0;     // tokens from here on are supervised: position answer_start - 1 predicts the first
-  // For each supervised token, the tokens of the whole needle value that it is copied from. What leads into a value
-  // belongs to it. Empty for the end token, and for a value that the prompt does not hold.
-  std::vector<Range> needles;
+  std::vector<Index> tokens;  // templated prompt, answer prefix, answer, end token; then any further questions
+  std::vector<SupervisedToken> supervised;  // by rising position
 };
 
 // Any number of threads may use one.

@@ -42,10 +42,14 @@ std::shared_ptr<const Haystack> noise_lines(const Tokenizer& tokenizer) {
 
 QuestionWriter::QuestionWriter(const NeedleTask& task, const DataSettings& settings, Ingredients& ingredients,
                                AnswerRoom answer_room)
-    : task_(task), tokenizer_(ingredients.tokenizer()), answer_room_(answer_room) {
+    : task_(task),
+      tokenizer_(ingredients.tokenizer()),
+      answer_room_(answer_room),
+      questions_(answer_room == AnswerRoom::ruler ? 1 : std::min(settings.questions, task.keys / task.keys_asked)) {
   const PromptTemplate around(settings.prompt_template);
   const Wording wording = wording_of(task);
   opening_ = tokenizer_.encode(around.before() + wording.instruction + "\n");
+  follow_up_start_ = tokenizer_.encode("\n" + around.before() + wording.question_start);
   needle_start_ = tokenizer_.encode(wording.needle_start);
   question_start_ = tokenizer_.encode("\n" + wording.question_start);
   question_to_prefix_ = tokenizer_.encode(wording.question_end + around.after() + wording.prefix_start);
@@ -133,6 +137,16 @@ Index QuestionWriter::write_needle(Splicer& text, std::string_view key, std::str
   return value_start;
 }
 
+// Ends `text` with the rest of question `number`, from its keys to the answer prefix.
+Question QuestionWriter::ask(Splicer text, const Draw& draw, Index number) const {
+  const std::string keys = list_keys(std::span(draw.keys).subspan(number * task_.keys_asked, task_.keys_asked));
+  text.write(keys);
+  text.write(question_to_prefix_);
+  text.write(keys);
+  text.write(prefix_end_);
+  return {text.finish(), {}, {}, {}};
+}
+
 Question QuestionWriter::write(const Draw& draw, const Haystack& haystack, Range units, Index capacity) const {
   Splicer text(tokenizer_, capacity);
   text.write(opening_);
@@ -149,21 +163,22 @@ Question QuestionWriter::write(const Draw& draw, const Haystack& haystack, Range
   if (unit < units.end) text.write(haystack.separator());
   haystack.write(text, {unit, units.end});
 
-  const auto asked = std::span(draw.keys).first(task_.keys_asked);
-  const std::string keys = list_keys(asked);
   text.write(question_start_);
-  text.write(keys);
-  text.write(question_to_prefix_);
-  text.write(keys);
-  text.write(prefix_end_);
+  Question question = ask(std::move(text), draw, 0);
+  for (Index number = 1; number < questions_; ++number) {
+    Splicer follow_up(tokenizer_, 0);
+    follow_up.write(follow_up_start_);
+    question.follow_ups.push_back(ask(std::move(follow_up), draw, number));
+  }
 
   // In the order of the question, and one key's values in the order of the text.
-  Question question{text.finish(), {}, {}};
-  for (const std::string& key : asked) {
+  for (Index key = 0; key < questions_ * task_.keys_asked; ++key) {
+    const Index number = key / task_.keys_asked;
+    Question& asking = number == 0 ? question : question.follow_ups[number - 1];
     for (std::size_t at = 0; at < draw.needles.size(); ++at) {
-      if (draw.needles[at].key != key) continue;
-      const std::string& value = question.values.emplace_back(draw.needles[at].value);
-      question.needles.push_back(
+      if (draw.needles[at].key != draw.keys[key]) continue;
+      const std::string& value = asking.values.emplace_back(draw.needles[at].value);
+      asking.needles.push_back(
           tokens_holding(tokenizer_, question.tokens, value_starts[at], {0, 1 + std::ssize(value)}));
     }
   }
@@ -182,7 +197,11 @@ Question QuestionWriter::fill(Random& random, const Draw& draw, Index room, Inde
 }
 
 Index QuestionWriter::answer_tokens(const Question& question) const {
-  return answer_room_ == AnswerRoom::ruler ? kRulerAnswerTokens : tokenizer_.count(answer_text(question.values)) + 1;
+  if (answer_room_ == AnswerRoom::ruler) return kRulerAnswerTokens;
+  Index tokens = tokenizer_.count(answer_text(question.values)) + 1;
+  for (const Question& follow_up : question.follow_ups)
+    tokens += std::ssize(follow_up.tokens) + answer_tokens(follow_up);
+  return tokens;
 }
 
 Index QuestionWriter::find_least_length() const {

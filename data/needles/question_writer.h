@@ -46,6 +46,7 @@ class QuestionWriter {
   Haystack draw_other_needles(Random& random, const Draw& draw, Index room) const;
 
   Index write_needle(Splicer& text, std::string_view key, std::string_view value) const;
+  Question ask(Splicer text, const Draw& draw, Index number) const;
   Question write(const Draw& draw, const Haystack& haystack, Range units, Index capacity) const;
   Question fill(Random& random, const Draw& draw, Index room, Index most_tokens) const;
 
@@ -56,10 +57,12 @@ class QuestionWriter {
   const NeedleTask& task_;
   Tokenizer tokenizer_;
   AnswerRoom answer_room_;
+  Index questions_;
   std::shared_ptr<const KeyWords> words_;
   std::shared_ptr<const Haystack> haystack_;
   // The fixed wording, with the template.
   std::vector<Index> opening_;
+  std::vector<Index> follow_up_start_;
   std::vector<Index> needle_start_;
   std::vector<Index> question_start_;
   std::vector<Index> question_to_prefix_;

@@ -92,9 +92,10 @@ TEST_CASE("rows of a file are training samples, each once a pass") {
     for (Index row = 0; row < 12; ++row) {
       const TrainingSample sample = source->sample(12 * pass + row, 100);
       const auto tokens = std::span(sample.tokens);
-      values.push_back(tokenizer.decode(tokens.subspan(sample.needles[0].begin, sample.needles[0].size())));
-      CHECK(tokenizer.decode(tokens.subspan(sample.answer_start)) == values.back() + ", absent</s>");
-      CHECK(sample.needles[sample.needles.size() - 2].empty());
+      const auto [answer_start, needle] = sample.supervised.front();
+      values.push_back(tokenizer.decode(tokens.subspan(needle.begin, needle.size())));
+      CHECK(tokenizer.decode(tokens.subspan(answer_start)) == values.back() + ", absent</s>");
+      CHECK(sample.supervised[sample.supervised.size() - 2].needle.empty());
     }
     CHECK(std::set(values.begin(), values.end()).size() == 12);
     orders.insert(values);

@@ -4,6 +4,8 @@
 #include <array>
 #include <cmath>
 #include <set>
+#include <tuple>
+#include <utility>
 
 #include "core/text.h"
 #include "data/needle_task.h"
@@ -59,22 +61,35 @@ std::vector<std::string> solve(std::string_view prompt) {
   return values;
 }
 
-void check_sample(const TrainingSample& sample, const NeedleTask& task, const Tokenizer& tokenizer) {
-  const auto tokens = std::span(sample.tokens);
-  REQUIRE(tokenizer.encode(tokenizer.decode(tokens)) == sample.tokens);
-  const auto values = solve(tokenizer.decode(tokens.first(sample.answer_start)));
+// `answer` is the supervised tokens of one question.
+void check_answer(std::span<const Index> tokens, std::span<const SupervisedToken> answer, const NeedleTask& task,
+                  const Tokenizer& tokenizer) {
+  const Index start = answer.front().position;
+  const auto values = solve(tokenizer.decode(tokens.first(start)));
   REQUIRE(std::ssize(values) == task.answers());
-  REQUIRE(tokenizer.decode(tokens.subspan(sample.answer_start)) == " " + join(values, ", ") + "</s>");
+  REQUIRE(tokenizer.decode(tokens.subspan(start, answer.size())) == " " + join(values, ", ") + "</s>");
 
-  REQUIRE(std::ssize(sample.needles) == std::ssize(tokens) - sample.answer_start);
-  CHECK(sample.needles.back().empty());
+  REQUIRE(answer.back().position == start + std::ssize(answer) - 1);
+  CHECK(answer.back().needle.empty());
   std::size_t value = 0;
-  for (Index at = 0; at + 1 < std::ssize(sample.needles); ++at) {
-    if (tokenizer.bytes_of(tokens[sample.answer_start + at]) == ",") ++value;
-    const Range needle = sample.needles[at];
-    REQUIRE(needle.end < sample.answer_start);
+  for (const auto& [position, needle] : answer.first(answer.size() - 1)) {
+    if (tokenizer.bytes_of(tokens[position]) == ",") ++value;
+    REQUIRE(needle.end < start);
     REQUIRE(tokenizer.decode(tokens.subspan(needle.begin, needle.size())) == " " + values[value]);
   }
+}
+
+// Returns how many different needles its answers start from.
+Index check_sample(const TrainingSample& sample, const NeedleTask& task, const Tokenizer& tokenizer) {
+  REQUIRE(tokenizer.encode(tokenizer.decode(sample.tokens)) == sample.tokens);
+  REQUIRE(sample.supervised.back().position == std::ssize(sample.tokens) - 1);
+  std::set<Index> needles;
+  for (auto first = sample.supervised.begin(), last = first; last != sample.supervised.end(); ++last) {
+    if (sample.tokens[last->position] != kEndToken) continue;
+    check_answer(sample.tokens, {first, last + 1}, task, tokenizer);
+    needles.insert(std::exchange(first, last + 1)->needle.begin);
+  }
+  return std::ssize(needles);
 }
 
 // A prompt's first and last lines, its prefix and its first needle, with the keys and the values blanked.
@@ -111,8 +126,30 @@ TEST_CASE("training samples fit, are what encoding their text gives, and point a
         CHECK(std::ssize(sample.tokens) <= length);
         CHECK(std::ssize(sample.tokens) > length - 120);
         CHECK(text_of(sample).starts_with(PromptTemplate(prompt_template).before()));
-        check_sample(sample, needle_task(task), needle_fixture().tokenizer);
+        CHECK(check_sample(sample, needle_task(task), needle_fixture().tokenizer) == 1);
       }
+    }
+  }
+}
+
+TEST_CASE("further questions ask for other needles, as far as the task has them, and only in training") {
+  for (const char* prompt_template : {"plain", "nemotron"}) {
+    for (const auto& [task, questions, asked] : {std::tuple{"niah_multikey_1", 3, 3},
+                                                 {"niah_multikey_1", 9, 4},
+                                                 {"niah_single_2", 4, 1},
+                                                 {"niah_multiquery", 4, 1}}) {
+      DataSettings settings = needle_fixture().with_task(task);
+      settings.prompt_template = prompt_template;
+      settings.questions = questions;
+      const auto source = open(settings);
+      const Index least = named_minimum([&](Index length) { source->check_length(length); });
+      for (Index number = 0; number < 20; ++number) {
+        const TrainingSample sample = source->sample(number, least + number * number);
+        CHECK(std::ssize(sample.tokens) <= least + number * number);
+        CHECK(check_sample(sample, needle_task(task), needle_fixture().tokenizer) == asked);
+      }
+      const RulerGenerator evaluation(settings, ProsePart::whole, needle_fixture().tokenizer, 1);
+      CHECK(occurrences(evaluation.sample(task, 1000, 0).input, "\nWhat ") == 1);
     }
   }
 }

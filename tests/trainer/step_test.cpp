@@ -23,9 +23,8 @@ struct RandomSamples : SampleSource {
     Random random(1, "sample", number);
     TrainingSample sample;
     for (Index count = length - random.below(8); count > 0; --count) sample.tokens.push_back(random.below(32));
-    const Index answer = 1 + number % 8;
-    sample.answer_start = std::ssize(sample.tokens) - answer;
-    sample.needles.assign(answer, {3, 6});
+    for (Index left = 1 + number % 8; left > 0; --left)
+      sample.supervised.push_back({std::ssize(sample.tokens) - left, {3, 6}});
     return sample;
   }
   void check_length(Index /*length*/) const override {}
@@ -87,8 +86,8 @@ TEST_CASE("1x8, 2x4, 8x1 and an uneven split take the same steps, with answers o
 
 TEST_CASE("a batch points at the rows before its answers, and at its own needles") {
   Batch batch;
-  append_sample(batch, {{10, 11, 12, 13}, 3, {{0, 2}}});
-  append_sample(batch, {{20, 21, 22, 23}, 2, {{1, 2}, {}}});
+  append_sample(batch, {{10, 11, 12, 13}, {{3, {0, 2}}}});
+  append_sample(batch, {{20, 21, 22, 23}, {{2, {1, 2}}, {3, {}}}});
   CHECK(batch.starts == std::vector<Index>{0, 4, 8});
   CHECK(batch.loss_rows == std::vector<Index>{2, 5, 6});
   CHECK(batch.targets == std::vector<Index>{13, 22, 23});

@@ -176,7 +176,8 @@ Field data_field(DataSettings& data) {
       path_field("file", data.file),
       path_field("haystack", data.haystack),
       section_field("words", {path_field("adjectives", data.adjectives), path_field("nouns", data.nouns)}),
-      template_field(data.prompt_template)};
+      template_field(data.prompt_template),
+      count_field("questions", data.questions, 1)};
   return checked_section("data", fields, [&data](const Node& node) { choose_source(node, data); });
 }
 

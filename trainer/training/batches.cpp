@@ -12,8 +12,7 @@ void append_sample(Batch& batch, const TrainingSample& sample) {
   if (batch.starts.empty()) batch.starts.push_back(0);
   batch.tokens.insert(batch.tokens.end(), sample.tokens.begin(), sample.tokens.end());
   batch.starts.push_back(std::ssize(batch.tokens));
-  for (Index position = sample.answer_start; position < std::ssize(sample.tokens); ++position) {
-    const Range needle = sample.needles.empty() ? Range() : sample.needles[position - sample.answer_start];
+  for (const auto& [position, needle] : sample.supervised) {
     batch.loss_rows.push_back(start + position - 1);
     batch.targets.push_back(sample.tokens[position]);
     batch.needles.push_back(needle.empty() ? Range() : Range{start + needle.begin, start + needle.end});
@@ -28,7 +27,7 @@ StepData make_step_data(const SampleSource& source, const Stage& stage, std::uin
     if (number % stage.micro_batch == 0) data.micro_batches.emplace_back();
     append_sample(data.micro_batches.back(), sample);
     data.tokens += std::ssize(sample.tokens);
-    data.supervised_tokens += std::ssize(sample.tokens) - sample.answer_start;
+    data.supervised_tokens += std::ssize(sample.supervised);
   }
   return data;
 }

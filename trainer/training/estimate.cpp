@@ -16,15 +16,15 @@ Index answer_tokens(const SampleSource* source, const Stage& stage) {
   if (source == nullptr) return std::min(kTypical, stage.length - 1);
   Index longest = 1;
   for (Index number = 0; number < kSamples; ++number) {
-    const TrainingSample sample = source->sample(number, stage.min_length);
-    longest = std::max(longest, std::ssize(sample.tokens) - sample.answer_start);
+    longest = std::max(longest, std::ssize(source->sample(number, stage.min_length).supervised));
   }
   return longest;
 }
 
 Batch largest_batch(const Stage& stage, Index answer) {
-  const TrainingSample sample{std::vector<Index>(stage.length), stage.length - answer,
-                              std::vector(answer, Range{0, 1})};
+  TrainingSample sample{std::vector<Index>(stage.length), {}};
+  for (Index position = stage.length - answer; position < stage.length; ++position)
+    sample.supervised.push_back({position, {0, 1}});
   Batch batch;
   for (Index number = 0; number < stage.micro_batch; ++number) append_sample(batch, sample);
   return batch;
