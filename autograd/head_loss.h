@@ -14,9 +14,12 @@ struct HeadLoss {
   std::vector<float> logits;
 };
 
-// hidden [n, C]; weight [V, C]. The loss is where a backward pass begins, so this adds the gradients of
-// scale * loss at once, while each chunk's logits are at hand.
-HeadLoss head_loss(const Variable& hidden, const Variable& weight, std::span<const Index> targets, double scale,
-                   bool keep_logits);
+// From some rows of hidden [n, C] to their fp32 logits.
+using Head = std::function<Variable(Tape&, const Variable&)>;
+
+// The loss is where a backward pass begins, so this adds the gradients of
+// scale * loss at once, while each chunk's logits are at hand. It adds none if `hidden` has no gradient.
+HeadLoss head_loss(const Variable& hidden, const Head& head, Index vocabulary, std::span<const Index> targets,
+                   double scale, bool keep_logits);
 
 }  // namespace spantrain::ops

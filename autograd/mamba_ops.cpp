@@ -19,8 +19,8 @@ Variable causal_conv(Tape& tape, const Variable& x, const Variable& weight, cons
   kernels::causal_conv_forward({x.value, weight.value, bias.value, starts}, history, y.value);
   tape.record([x, weight, bias, starts, d_y = y.gradient] {
     const Tensor d_x = x.gradient->target();
-    kernels::causal_conv_backward({x.value, weight.value, bias.value, starts}, d_y->take(), d_x, weight.gradient->sum(),
-                                  bias.value.defined() ? bias.gradient->sum() : Tensor());
+    kernels::causal_conv_backward({x.value, weight.value, bias.value, starts}, d_y->take(), d_x, weight.gradient_sum(),
+                                  bias.value.defined() ? bias.gradient_sum() : Tensor());
     x.gradient->commit(d_x);
   });
   return y;
@@ -41,7 +41,7 @@ Variable ssd_scan(Tape& tape, const ScanVariables& in, const kernels::ScanSettin
     const Tensor d_dt = in.dt.gradient->target();
     kernels::ssd_scan_backward(
         values_of(in), settings, states, d_y->take(), states.sibling(states.rows(), states.columns()),
-        {d_x, d_b, d_c, d_dt, in.dt_bias.gradient->sum(), in.a_log.gradient->sum(), in.d.gradient->sum()});
+        {d_x, d_b, d_c, d_dt, in.dt_bias.gradient_sum(), in.a_log.gradient_sum(), in.d.gradient_sum()});
     in.x.gradient->commit(d_x);
     in.b.gradient->commit(d_b);
     in.c.gradient->commit(d_c);
@@ -58,7 +58,7 @@ Variable gated_norm(Tape& tape, const Variable& x, const Variable& z, const Vari
     const Tensor d_x = x.gradient->target();
     const Tensor d_z = z.gradient->target();
     kernels::gated_norm_backward({x.value, z.value, weight.value, groups, epsilon}, d_y->take(), d_x, d_z,
-                                 weight.gradient->sum());
+                                 weight.gradient_sum());
     x.gradient->commit(d_x);
     z.gradient->commit(d_z);
   });

@@ -19,10 +19,11 @@ Gradient::Ptr Gradient::into(Tensor sum) {
   return slot;
 }
 
-Gradient::Ptr Gradient::part_of(Ptr whole, Range columns) {
+Gradient::Ptr Gradient::part_of(Ptr whole, Range rows, Range columns) {
   auto slot = std::make_shared<Gradient>();
-  slot->layout_ = whole->layout_.slice_columns(columns);
+  slot->layout_ = whole->layout_.slice_rows(rows).slice_columns(columns);
   slot->whole_ = std::move(whole);
+  slot->rows_ = rows;
   slot->columns_ = columns;
   return slot;
 }
@@ -31,7 +32,7 @@ const Tensor& Gradient::memory() {
   if (sum_.defined()) return sum_;
   if (whole_ == nullptr) return sum_ = Tensor(layout_.rows, layout_.columns, layout_.dtype, layout_.device);
   ensure(whole_->empty(), "a value was used again after it was split");
-  return sum_ = whole_->memory().slice_columns(columns_);
+  return sum_ = whole_->memory().slice_rows(rows_).slice_columns(columns_);
 }
 
 const Tensor& Gradient::sum() {
@@ -67,6 +68,11 @@ void Gradient::commit(const Tensor& target) {
 void Gradient::contribute(const std::function<void(const View&, bool)>& write) {
   write(memory(), written_);
   written_ = true;
+}
+
+Tensor Variable::gradient_sum() const {
+  if (gradient != nullptr) return gradient->sum();
+  return Tensor::zeros(value.rows(), value.columns(), DType::fp32, value.device(), Purpose::scratch);
 }
 
 Variable Tape::output(Tensor value) const {

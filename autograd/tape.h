@@ -18,8 +18,8 @@ class Gradient {
   static Ptr of(const Tensor& value);
   // A slot that adds into `sum`, for parameters.
   static Ptr into(Tensor sum);
-  // An empty slot whose memory is some columns of `whole`'s.
-  static Ptr part_of(Ptr whole, Range columns);
+  // An empty slot whose memory is a block of `whole`'s.
+  static Ptr part_of(Ptr whole, Range rows, Range columns);
 
   bool empty() const { return !written_; }
   // The sum so far, zeros if there is none. For kernels that add to their output.
@@ -42,13 +42,17 @@ class Gradient {
   Tensor sum_;
   bool written_ = false;
   Ptr whole_;
+  Range rows_;
   Range columns_;
 };
 
 // A value and, if a gradient is wanted for it, its slot. Closures keep only the half that they need.
 struct Variable {
   Tensor value;
-  Gradient::Ptr gradient;
+  Gradient::Ptr gradient;  // null for a frozen parameter
+
+  // For a small parameter: where a kernel adds its gradient, which is thrown away if it is frozen.
+  Tensor gradient_sum() const;
 };
 
 class Tape {

@@ -7,7 +7,8 @@ namespace {
 
 template <class T>
 std::vector<T> download_as(const View& view, DType dtype) {
-  ensure(view.empty() || view.dtype == dtype, "cannot read {} as {}", name_of(view.dtype), name_of(dtype));
+  ensure(view.empty() || (view.dtype == DType::int64) == (dtype == DType::int64), "cannot read {} as {}",
+         name_of(view.dtype), name_of(dtype));
   std::vector<T> values(view.size());
   copy_to_host(view, values.data());
   return values;
@@ -33,7 +34,7 @@ Tensor Tensor::of_indices(std::span<const Index> values, Index columns, Device d
 }
 
 void Tensor::upload(std::span<const float> values) const {
-  ensure(dtype() == DType::fp32 && std::ssize(values) == size(), "cannot fill {} {} elements with {} of fp32", size(),
+  ensure(dtype() != DType::int64 && std::ssize(values) == size(), "cannot fill {} {} elements with {} of fp32", size(),
          name_of(dtype()), values.size());
   copy_to_device(values.data(), view_);
 }

@@ -36,7 +36,7 @@ class Tensor {
   Tensor slice_columns(Range range) const { return {buffer_, view_.slice_columns(range)}; }
   Tensor reshaped(Index rows, Index columns) const { return {buffer_, view_.reshaped(rows, columns)}; }
 
-  // The only ways to the elements from the host, in row-major order.
+  // The only ways to the elements from the host, in row-major order. bf16 is rounded and widened on the way.
   void upload(std::span<const float> values) const;
   std::vector<float> download() const;
   std::vector<Index> download_indices() const;

@@ -46,7 +46,8 @@ std::string describe_purposes(const std::array<Index, kPurposes>& bytes) {
 }
 
 View packed(const void* host, const View& like) {
-  return {static_cast<std::byte*>(const_cast<void*>(host)), like.rows, like.columns, like.columns, like.dtype};
+  return {static_cast<std::byte*>(const_cast<void*>(host)), like.rows, like.columns, like.columns,
+          like.dtype == DType::bf16 ? DType::fp32 : like.dtype};
 }
 
 }  // namespace
@@ -106,7 +107,7 @@ void copy_to_device(const void* host, const View& to) {
 void copy_to_host(const View& from, void* host) {
   if (from.empty()) return;
   if (from.device == Device::rehearsal) {
-    std::memset(host, 0, from.size() * size_of(from.dtype));
+    std::memset(host, 0, from.size() * size_of(packed(host, from).dtype));
   } else {
     kernels::copy(from, packed(host, from));
   }

@@ -44,7 +44,8 @@ void reset_peak_memory(Device device);
 std::string describe_peak(const MemoryUse& use);
 std::string format_bytes(Index bytes);
 
-// Copies between host memory, which is packed, and a view. A rehearsal reads as zeros.
+// Copies between host memory, which is packed, and a view. The host's side of a bf16 view is fp32. A rehearsal reads as
+// zeros.
 void copy_to_device(const void* host, const View& to);
 void copy_to_host(const View& from, void* host);
 

@@ -20,6 +20,9 @@ struct Rows {
   operator Rows<const T>() const { return {data, stride}; }
 };
 
+// Any view of activations, of their gradients, or of a linear or embedding weight may be bf16. Parameters' gradients,
+// vectors, states, scores and log-sum-exps are fp32.
+//
 // Elements of a row are adjacent; rows are `stride` elements apart. A default view stands for "none".
 struct View {
   std::byte* data = nullptr;

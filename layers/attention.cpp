@@ -5,7 +5,6 @@
 
 #include "autograd/basic_ops.h"
 #include "kernels/elementwise/elementwise.h"
-#include "layers/initialisers.h"
 
 namespace spantrain {
 namespace {
@@ -45,14 +44,13 @@ Variable append(Tensor& cache, Index past, const Tensor& fresh) {
 
 Attention::Attention(const ModelConfig& config, ParameterGroup& group)
     : config_(config.attention),
-      q_proj_(add_projection(group, config, "mixer.q_proj", config_.heads * config_.head_dim, config.hidden_size)),
-      k_proj_(add_projection(group, config, "mixer.k_proj", config_.kv_heads * config_.head_dim, config.hidden_size)),
-      v_proj_(add_projection(group, config, "mixer.v_proj", config_.kv_heads * config_.head_dim, config.hidden_size)),
-      o_proj_(add_projection(group, config, "mixer.o_proj", config.hidden_size, config_.heads * config_.head_dim,
-                             Side::output)),
-      search_proj_(
-          add_projection(group, config, "mixer.search_proj", config_.heads * config_.head_dim, config.hidden_size)) {
-  search_proj_.present = search_proj_.trained = superlinear();
+      q_proj_(group, config, "mixer.q_proj", config_.heads * config_.head_dim, config.hidden_size),
+      k_proj_(group, config, "mixer.k_proj", config_.kv_heads * config_.head_dim, config.hidden_size),
+      v_proj_(group, config, "mixer.v_proj", config_.kv_heads * config_.head_dim, config.hidden_size),
+      o_proj_(group, config, "mixer.o_proj", config.hidden_size, config_.heads * config_.head_dim, Side::output),
+      search_proj_(group, config, "mixer.search_proj", config_.heads * config_.head_dim, config.hidden_size,
+                   Side::input, Role::search) {
+  search_proj_.weight().present = search_proj_.weight().trained = superlinear();
 }
 
 MixerState Attention::start_sequence(Index capacity, Device device) const {
@@ -64,16 +62,17 @@ MixerState Attention::start_sequence(Index capacity, Device device) const {
 
 void Attention::set_attention(const AttentionSettings& settings, std::uint64_t seed) {
   config_.settings = settings;
-  if (superlinear() && !search_proj_.present) {
-    search_proj_.initialise(seed);
-    search_proj_.present = true;
+  Parameter& search = search_proj_.weight();
+  if (superlinear() && !search.present) {
+    search.initialise(seed);
+    search.present = true;
   }
-  search_proj_.trained = superlinear();
+  search.trained = superlinear();
 }
 
 Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const {
-  Variable k = ops::linear(tape, x, k_proj_.variable);
-  Variable v = ops::linear(tape, x, v_proj_.variable);
+  Variable k = k_proj_(tape, x);
+  Variable v = v_proj_(tape, x);
   if (state != nullptr) {
     k = append(state->tensors[kKeys], pass.past, k.value);
     v = append(state->tensors[kValues], pass.past, v.value);
@@ -85,8 +84,8 @@ Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, Out
   const ops::QueryLayout layout(all_ask ? places_of(count_to(x.value.rows()), pass) : places_of(pass.read_rows, pass),
                                 superlinear() ? &config_.settings.spans : nullptr, config_.heads, config_.head_dim,
                                 x.value.device());
-  const Variable q = ops::linear(tape, asking, q_proj_.variable);
-  const Variable search_q = layout.top_k > 0 ? ops::linear(tape, asking, search_proj_.variable) : Variable();
+  const Variable q = q_proj_(tape, asking);
+  const Variable search_q = layout.top_k > 0 ? search_proj_(tape, asking) : Variable();
 
   const ops::Routing routing = ops::route(tape, search_q, k, layout);
   if (superlinear() && tape.recording()) {
@@ -96,7 +95,7 @@ Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, Out
     ops::router_loss(tape, search_q, k, q.value, layout, queries, *pass.router);
     ops::count_hits(tape, routing, layout, queries, *pass.router);
   }
-  return ops::linear(tape, ops::attend(tape, q, k, v, routing, config_.head_dim), o_proj_.variable);
+  return o_proj_(tape, ops::attend(tape, q, k, v, routing, config_.head_dim));
 }
 
 }  // namespace spantrain

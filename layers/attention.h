@@ -1,8 +1,9 @@
-// The `*` layer: grouped-query attention, dense or Superlinear. Its state is the keys and values so far.
+// The `*` layer: grouped-query attention, dense or Superlinear. Its state is the keys and values so far, in fp32: a
+// decode step could not afford to widen them all.
 #pragma once
 
+#include "layers/linear.h"
 #include "layers/mixer.h"
-#include "layers/parameters.h"
 
 namespace spantrain {
 
@@ -19,12 +20,12 @@ class Attention final : public Mixer {
   bool superlinear() const { return config_.settings.kind == AttentionKind::superlinear; }
 
   AttentionConfig config_;
-  const Parameter& q_proj_;
-  const Parameter& k_proj_;
-  const Parameter& v_proj_;
-  const Parameter& o_proj_;
+  Linear q_proj_;
+  Linear k_proj_;
+  Linear v_proj_;
+  Linear o_proj_;
   // It has its place in the flat buffer from the start, so that turning Superlinear moves nothing.
-  Parameter& search_proj_;
+  Linear search_proj_;
 };
 
 }  // namespace spantrain

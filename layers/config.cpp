@@ -43,15 +43,26 @@ void validate_attention(const AttentionConfig& attention) {
   attention.settings.spans.validate();
 }
 
+void validate_moe(const MoeConfig& moe) {
+  require_size("n_routed_experts", moe.experts, 65536);
+  require_size("moe_intermediate_size", moe.intermediate_size);
+  require_size("moe_shared_expert_intermediate_size", moe.shared_intermediate_size);
+  if (moe.latent_size != 0) require_size("moe_latent_size", moe.latent_size);
+  require_size("n_group", moe.groups, moe.experts);
+  require(moe.experts % moe.groups == 0, "n_group ({}) must divide n_routed_experts ({})", moe.groups, moe.experts);
+  require_size("topk_group", moe.top_groups, moe.groups);
+  require_size("num_experts_per_tok", moe.top_k, moe.experts / moe.groups * moe.top_groups);
+  require(std::isfinite(moe.scale), "routed_scaling_factor is {}; expected a finite number", moe.scale);
+}
+
 }  // namespace
 
 void ModelConfig::validate() const {
   require(!pattern.empty(), "hybrid_override_pattern is empty; give a letter a layer, such as \"MM*-\"");
   require_size("the length of hybrid_override_pattern", std::ssize(pattern), 4096);
-  const size_t unknown = pattern.find_first_not_of("M*-");
+  const size_t unknown = pattern.find_first_not_of("M*-E");
   require(unknown == std::string::npos,
-          "hybrid_override_pattern \"{}\": layer {} is not one that this version has: M (Mamba-2), * (attention) or - "
-          "(MLP)",
+          "hybrid_override_pattern \"{}\": layer {} is none of M (Mamba-2), * (attention), - (MLP) and E (experts)",
           pattern, unknown);
   require_size("vocab_size", vocab_size, kLargestVocabulary);
   require_size("hidden_size", hidden_size);
@@ -59,6 +70,7 @@ void ModelConfig::validate() const {
   require_positive("initializer_range", initializer_range);
   if (pattern.find('M') != std::string::npos) validate_mamba(mamba);
   if (pattern.find('*') != std::string::npos) validate_attention(attention);
+  if (pattern.find('E') != std::string::npos) validate_moe(moe);
   if (pattern.find('-') != std::string::npos) require_size("intermediate_size", intermediate_size);
   for (const Index token : end_tokens) {
     require(token >= 0 && token < vocab_size, "eos_token_id {} is outside the vocabulary of {}", token, vocab_size);

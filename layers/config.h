@@ -46,19 +46,34 @@ struct AttentionConfig {
   bool operator==(const AttentionConfig&) const = default;
 };
 
+struct MoeConfig {
+  Index experts = 8;                      // n_routed_experts
+  Index top_k = 2;                        // num_experts_per_tok
+  Index intermediate_size = 7688;         // moe_intermediate_size
+  Index shared_intermediate_size = 7688;  // moe_shared_expert_intermediate_size
+  Index latent_size = 0;                  // moe_latent_size; 0 for none
+  Index groups = 1;                       // n_group
+  Index top_groups = 1;                   // topk_group
+  bool normalise = true;                  // norm_topk_prob
+  double scale = 1;                       // routed_scaling_factor
+
+  bool operator==(const MoeConfig&) const = default;
+};
+
 enum class InitScheme : std::uint8_t {
   nemotron,  // matrices N(0, initializer_range^2), output projections over sqrt(layers); A in -[1, 16]
   fan_in,    // for small models: embeddings N(0, initializer_range^2), other matrices U(+-1/sqrt(fan-in)); A = -1
 };
 
 struct ModelConfig {
-  std::string pattern;  // hybrid_override_pattern: M is Mamba-2, * attention, - MLP
+  std::string pattern;  // hybrid_override_pattern: M is Mamba-2, * attention, - MLP, E a mixture of experts
   Index vocab_size = 131072;
   Index hidden_size = 4096;
   Index intermediate_size = 21504;
   double norm_epsilon = 1e-5;  // layer_norm_epsilon
   MambaConfig mamba;
   AttentionConfig attention;
+  MoeConfig moe;
 
   InitScheme init_scheme = InitScheme::nemotron;
   double initializer_range = 0.02;

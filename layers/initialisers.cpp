@@ -17,14 +17,6 @@ Initialiser uniform_by_fan_in(Index fan_in) {
   return [bound = 1 / std::sqrt(fan_in)](Random& random, Index) { return bound * (2 * random.uniform() - 1); };
 }
 
-Parameter& add_projection(ParameterGroup& group, const ModelConfig& config, const std::string& name, Index out,
-                          Index in, Side side) {
-  const bool rescaled = side == Side::output && config.rescale_prenorm_residual;
-  const double deviation = config.initializer_range / (rescaled ? std::sqrt(config.pattern.size()) : 1);
-  return group.add(name + ".weight", {out, in},
-                   config.init_scheme == InitScheme::fan_in ? uniform_by_fan_in(in) : normal(deviation));
-}
-
 Initialiser a_log_initialiser(const ModelConfig& config) {
   if (config.init_scheme == InitScheme::fan_in) return constant(0);
   return [](Random& random, Index) { return std::log(1 + 15 * random.uniform()); };

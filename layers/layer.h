@@ -11,7 +11,7 @@ namespace spantrain {
 class Layer {
  public:
   // Layer `index` of config.pattern.
-  Layer(const ModelConfig& config, Index index);
+  Layer(const ModelConfig& config, const Tuning& tuning, Index index);
 
   ParameterGroup& parameters() { return parameters_; }
   Mixer& mixer() const { return *mixer_; }

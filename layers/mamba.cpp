@@ -24,7 +24,7 @@ Mamba::Mamba(const ModelConfig& config, ParameterGroup& group)
       inner_(config_.heads * config_.head_dim),
       state_keys_(config_.groups * config_.state_size),
       channels_(inner_ + 2 * state_keys_),
-      in_proj_(add_projection(group, config, "mixer.in_proj", inner_ + channels_ + config_.heads, config.hidden_size)),
+      in_proj_(group, config, "mixer.in_proj", inner_ + channels_ + config_.heads, config.hidden_size),
       conv_weight_(group.add("mixer.conv1d.weight", {channels_, 1, config_.conv_kernel},
                              uniform_by_fan_in(config_.conv_kernel))),
       conv_bias_(config_.conv_bias
@@ -34,7 +34,7 @@ Mamba::Mamba(const ModelConfig& config, ParameterGroup& group)
       a_log_(group.add("mixer.A_log", {config_.heads}, a_log_initialiser(config))),
       d_(group.add("mixer.D", {config_.heads}, constant(1))),
       norm_(group.add("mixer.norm.weight", {inner_}, constant(1))),
-      out_proj_(add_projection(group, config, "mixer.out_proj", config.hidden_size, inner_, Side::output)) {}
+      out_proj_(group, config, "mixer.out_proj", config.hidden_size, inner_, Side::output) {}
 
 MixerState Mamba::start_sequence(Index, Device device) const {
   return {{Tensor::zeros(config_.conv_kernel - 1, channels_, DType::fp32, device, Purpose::cache),
@@ -43,7 +43,7 @@ MixerState Mamba::start_sequence(Index, Device device) const {
 
 Variable Mamba::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const {
   const auto remembered = [state](StateTensor which) { return state != nullptr ? state->tensors[which] : Tensor(); };
-  const auto z_xbc_dt = ops::split(tape, ops::linear(tape, x, in_proj_.variable), {inner_, channels_, config_.heads});
+  const auto z_xbc_dt = ops::split(tape, in_proj_(tape, x), {inner_, channels_, config_.heads});
   const Variable convolved = ops::causal_conv(tape, z_xbc_dt[1], conv_weight_.variable,
                                               conv_bias_ != nullptr ? conv_bias_->variable : Variable(), pass.starts,
                                               remembered(kConvHistory));
@@ -54,7 +54,7 @@ Variable Mamba::forward(Tape& tape, const Variable& x, const Pass& pass, OutputR
       remembered(kScanState));
   y = ops::gated_norm(tape, y, z_xbc_dt[0], norm_.variable, config_.groups, epsilon_);
   if (rows == OutputRows::read) y = ops::pick_rows(tape, y, pass.read_rows);
-  return ops::linear(tape, y, out_proj_.variable);
+  return out_proj_(tape, y);
 }
 
 }  // namespace spantrain

@@ -1,8 +1,8 @@
 // The `M` layer: a Mamba-2 mixer. Its state is the convolution's history and the scan's state.
 #pragma once
 
+#include "layers/linear.h"
 #include "layers/mixer.h"
-#include "layers/parameters.h"
 
 namespace spantrain {
 
@@ -20,14 +20,14 @@ class Mamba final : public Mixer {
   Index inner_;       // heads x head size: the width of z and of x
   Index state_keys_;  // groups x state size: the width of B and of C
   Index channels_;    // x, B and C together pass the convolution
-  const Parameter& in_proj_;
+  Linear in_proj_;
   const Parameter& conv_weight_;
   const Parameter* conv_bias_;
   const Parameter& dt_bias_;
   const Parameter& a_log_;
   const Parameter& d_;
   const Parameter& norm_;
-  const Parameter& out_proj_;
+  Linear out_proj_;
 };
 
 }  // namespace spantrain

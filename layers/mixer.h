@@ -10,12 +10,26 @@
 
 namespace spantrain {
 
+// How the E layers were used. Only computed rows count: with skip_unread_rows, the layers after the last one that
+// mixes tokens see the loss rows alone.
+struct ExpertTally {
+  double balance_loss = 0;                // summed over sequences and layers; 0 unless it is trained on
+  std::vector<std::vector<Index>> loads;  // for each E layer and expert, the tokens that chose it
+};
+
+// What a training pass asks of every E layer.
+struct ExpertTask {
+  double balance_scale;
+  ExpertTally* tally;
+};
+
 // One trip of packed sequences through the stack.
 struct Pass {
-  std::span<const Index> starts;       // the first row of each sequence, then the number of rows
-  std::span<const Index> read_rows;    // those whose logits are wanted, rising
-  Index past = 0;                      // tokens that the mixers' states already hold
-  const RouterTask* router = nullptr;  // in training
+  std::span<const Index> starts;        // the first row of each sequence, then the number of rows
+  std::span<const Index> read_rows;     // those whose logits are wanted, rising
+  Index past = 0;                       // tokens that the mixers' states already hold
+  const RouterTask* router = nullptr;   // in training
+  const ExpertTask* experts = nullptr;  // likewise
 };
 
 // What a mixer remembers of a sequence in inference. Each kind of mixer says what its tensors are.
@@ -37,6 +51,7 @@ class Mixer {
   // The state before a sequence of about `capacity` tokens.
   virtual MixerState start_sequence(Index /*capacity*/, Device /*device*/) const { return {}; }
   virtual void set_attention(const AttentionSettings& /*settings*/, std::uint64_t /*seed*/) {}
+  virtual void balance_experts(const ExpertTally& /*tally*/, double /*rate*/) {}
 
   // x [rows, hidden]. `state` is null in training.
   virtual Variable forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows,

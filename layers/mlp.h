@@ -1,28 +1,30 @@
-// The `-` layer: down(max(0, up(x))^2).
+// The `-` layer, and each expert of an `E` layer: down(max(0, up(x))^2).
 #pragma once
 
 #include "autograd/basic_ops.h"
-#include "layers/initialisers.h"
+#include "layers/linear.h"
 #include "layers/mixer.h"
 
 namespace spantrain {
 
 class Mlp final : public Mixer {
  public:
-  Mlp(const ModelConfig& config, ParameterGroup& group)
-      : up_(add_projection(group, config, "mixer.up_proj", config.intermediate_size, config.hidden_size)),
-        down_(add_projection(group, config, "mixer.down_proj", config.hidden_size, config.intermediate_size,
-                             Side::output)) {}
+  Mlp(const ModelConfig& config, ParameterGroup& group, const std::string& name, Index width, Index inner)
+      : up_(group, config, name + ".up_proj", inner, width),
+        down_(group, config, name + ".down_proj", width, inner, Side::output) {}
+
+  Variable operator()(Tape& tape, const Variable& x) const {
+    return down_(tape, ops::squared_relu(tape, up_(tape, x)));
+  }
 
   bool mixes_tokens() const override { return false; }
-
   Variable forward(Tape& tape, const Variable& x, const Pass&, OutputRows, MixerState*) const override {
-    return ops::linear(tape, ops::squared_relu(tape, ops::linear(tape, x, up_.variable)), down_.variable);
+    return (*this)(tape, x);
   }
 
  private:
-  const Parameter& up_;
-  const Parameter& down_;
+  Linear up_;
+  Linear down_;
 };
 
 }  // namespace spantrain

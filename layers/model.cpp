@@ -40,16 +40,40 @@ void check_batch(const Batch& batch, Index vocabulary) {
   require_known(batch.targets, vocabulary);
 }
 
+// A misspelt pattern would silently train too much or too little.
+void check_tuning(const Tuning& tuning, std::span<ParameterGroup* const> groups) {
+  require(tuning.precision == DType::fp32 || tuning.precision == DType::bf16, "precision is {}; expected fp32 or bf16",
+          name_of(tuning.precision));
+  const auto require_matches = [&](const char* key, std::span<const std::string> patterns, bool adapted) {
+    for (const std::string& pattern : patterns) {
+      const auto matches = [&](const Parameter& p) {
+        return (p.role == Role::adapter) == adapted && name_matches(pattern, p.name);
+      };
+      const auto holds = [&](ParameterGroup* group) { return std::ranges::any_of(group->parameters(), matches); };
+      require(std::ranges::any_of(groups, holds), "{}: '{}' matches no {}; `spantrain inspect MODEL` lists the names",
+              key, pattern, adapted ? "linear layer that can take an adapter" : "parameter");
+    }
+  };
+  require_matches("freeze", tuning.frozen, false);
+  if (tuning.lora.rank == 0) return;
+  require_matches("lora.targets", tuning.lora.targets, true);
+  require_matches("lora.also_train", tuning.lora.also_train, false);
+}
+
 }  // namespace
 
-Model::Model(ModelConfig config, Device device)
+Model::Model(ModelConfig config, Device device, Tuning tuning)
     : config_(validated(std::move(config))),
       device_(device),
+      input_("backbone.", tuning),
+      output_("", tuning),
       embeddings_(input_.add("embeddings.weight", {config_.vocab_size, config_.hidden_size},
-                             normal(config_.initializer_range))),
+                             normal(config_.initializer_range), Role::matrix)),
       final_norm_(output_.add("backbone.norm_f.weight", {config_.hidden_size}, constant(1))),
-      head_(add_projection(output_, config_, "lm_head", config_.vocab_size, config_.hidden_size)) {
-  for (Index i = 0; i < std::ssize(config_.pattern); ++i) layers_.push_back(std::make_unique<Layer>(config_, i));
+      head_(output_, config_, "lm_head", config_.vocab_size, config_.hidden_size) {
+  for (Index i = 0; i < std::ssize(config_.pattern); ++i)
+    layers_.push_back(std::make_unique<Layer>(config_, tuning, i));
+  check_tuning(tuning, groups());
   for (ParameterGroup* group : groups()) group->allocate(device);
 }
 
@@ -107,25 +131,42 @@ Variable Model::final_hidden(Tape& tape, std::span<const Index> tokens, const Pa
   return ops::rms_norm(tape, hidden, final_norm_.variable, static_cast<float>(config_.norm_epsilon));
 }
 
-StepResult Model::forward_backward(const Batch& batch, const StepOptions& options) {
-  ensure(input_.gradients().defined(), "the model has no gradients; call allocate_gradients() first");
+StepResult Model::run(Tape& tape, const Batch& batch, const StepOptions& options) const {
   check_batch(batch, config_.vocab_size);
   StepResult result;
+  for (const char letter : config_.pattern) {
+    if (letter == 'E') result.experts.loads.emplace_back(config_.moe.experts);
+  }
   const RouterTask router{options.router_loss, options.router_weight * options.loss_scale,
-                          std::count(config_.pattern.begin(), config_.pattern.end(), '*'), batch.needles,
-                          &result.routing};
-  const Pass pass{batch.starts, batch.loss_rows, 0, &router};
+                          std::ranges::count(config_.pattern, '*'), batch.needles, &result.routing};
+  const ExpertTask experts{options.balance_scale, &result.experts};
+  const Pass pass{batch.starts, batch.loss_rows, 0, &router, &experts};
 
-  Tape tape(true);
-  ops::HeadLoss head =
-      ops::head_loss(final_hidden(tape, batch.tokens, pass, options.skip_unread_rows, options.recompute, nullptr),
-                     head_.variable, batch.targets, options.loss_scale, options.keep_logits);
+  ops::HeadLoss head = ops::head_loss(
+      final_hidden(tape, batch.tokens, pass, options.skip_unread_rows, options.recompute, nullptr),
+      [this](Tape& on, const Variable& hidden) { return head_(on, hidden, DType::fp32); }, config_.vocab_size,
+      batch.targets, options.loss_scale, options.keep_logits);
   tape.backward();
 
   result.loss = head.loss;
   result.correct = head.correct;
   result.logits = std::move(head.logits);
   return result;
+}
+
+StepResult Model::forward_backward(const Batch& batch, const StepOptions& options) {
+  ensure(input_.gradients().defined(), "the model has no gradients; call allocate_gradients() first");
+  Tape tape(true);
+  return run(tape, batch, options);
+}
+
+StepResult Model::forward(const Batch& batch, const StepOptions& options) const {
+  Tape tape(false);
+  return run(tape, batch, options);
+}
+
+void Model::balance_experts(const ExpertTally& tally, double rate) {
+  for (const auto& layer : layers_) layer->mixer().balance_experts(tally, rate);
 }
 
 InferenceState Model::start_sequence(Index capacity) const {
@@ -148,7 +189,7 @@ std::vector<float> Model::extend(InferenceState& state, std::span<const Index> t
   const Variable hidden =
       final_hidden(tape, tokens, {starts, read_rows, state.length}, skip_unread_rows, false, &state);
   state.length += count;
-  return ops::linear(tape, hidden, head_.variable).value.download();
+  return head_(tape, hidden, DType::fp32).value.download();
 }
 
 }  // namespace spantrain

@@ -8,6 +8,7 @@
 
 #include "layers/config.h"
 #include "layers/layer.h"
+#include "layers/linear.h"
 
 namespace spantrain {
 
@@ -26,14 +27,16 @@ struct StepOptions {
   bool recompute = false;
   RouterLoss router_loss = RouterLoss::none;
   double router_weight = 1;
+  double balance_scale = 0;  // the experts' balance loss: its weight / the step's sequences
   bool keep_logits = false;
 };
 
 // Sums over a batch's loss rows, so that the results of micro-batches add up.
 struct StepResult {
-  double loss = 0;            // cross-entropy
-  Index correct = 0;          // rows whose likeliest token is the target
-  RouterTally routing;        // of Superlinear layers
+  double loss = 0;      // cross-entropy
+  Index correct = 0;    // rows whose likeliest token is the target
+  RouterTally routing;  // of Superlinear layers
+  ExpertTally experts;
   std::vector<float> logits;  // [loss rows, vocabulary], with keep_logits
 };
 
@@ -46,7 +49,8 @@ struct InferenceState {
 class Model {
  public:
   // Weights are zero until they are initialised or loaded.
-  Model(ModelConfig config, Device device);
+  // Refuses a pattern of the tuning that matches nothing.
+  Model(ModelConfig config, Device device, Tuning tuning = {});
   ~Model();
   Model(const Model&) = delete;
   Model& operator=(const Model&) = delete;
@@ -57,16 +61,21 @@ class Model {
   void set_attention(const AttentionSettings& settings, std::uint64_t seed);
 
   const ModelConfig& config() const { return config_; }
+  const Tuning& tuning() const { return input_.tuning(); }
   Device device() const { return device_; }
   // The embedding, each layer, then the final norm with the head.
   std::vector<ParameterGroup*> groups();
-  // Those that are present, in the groups' order.
+  // Those that are present, adapters and buffers too, in the groups' order.
   std::vector<Parameter*> parameters();
 
   // Needed before the first forward_backward(); inference does without.
   void allocate_gradients();
   // Adds this batch's gradients to the groups' buffers.
   StepResult forward_backward(const Batch& batch, const StepOptions& options);
+  // Only the loss, the correct rows and the logits, without gradients.
+  StepResult forward(const Batch& batch, const StepOptions& options) const;
+  // Once a step: moves each router's bias by `rate`, up for an expert that got less than the mean load, else down.
+  void balance_experts(const ExpertTally& tally, double rate);
 
   // Room for `capacity` tokens. The state grows past that when it must, at the price of a copy.
   InferenceState start_sequence(Index capacity) const;
@@ -79,14 +88,16 @@ class Model {
   Variable final_hidden(Tape& tape, std::span<const Index> tokens, const Pass& pass, bool skip_unread_rows,
                         bool recompute, InferenceState* state) const;
 
+  StepResult run(Tape& tape, const Batch& batch, const StepOptions& options) const;
+
   ModelConfig config_;
   Device device_;
-  ParameterGroup input_{"backbone."};
+  ParameterGroup input_;
   std::vector<std::unique_ptr<Layer>> layers_;
-  ParameterGroup output_{""};
+  ParameterGroup output_;
   const Parameter& embeddings_;
   const Parameter& final_norm_;
-  const Parameter& head_;
+  Linear head_;
 };
 
 }  // namespace spantrain

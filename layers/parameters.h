@@ -1,53 +1,74 @@
-// Named parameters, laid out in one flat buffer a layer.
+// Named parameters, laid out in flat buffers, a group of them a layer.
 #pragma once
 
 #include <cstdint>
 #include <deque>
 #include <functional>
+#include <span>
 #include <string>
 #include <vector>
 
 #include "autograd/tape.h"
 #include "core/random.h"
+#include "layers/tuning.h"
 
 namespace spantrain {
 
 // Draws the starting value of an element, given its index.
 using Initialiser = std::function<double(Random&, Index)>;
 
+enum class Role : std::uint8_t {
+  matrix,   // of a linear layer or the embedding: held in the model's precision
+  precise,  // any other weight: always fp32
+  search,   // a matrix that is never frozen
+  adapter,  // NAME.lora_A.weight [rank, in] or NAME.lora_B.weight [out, rank], beside NAME.weight; fp32
+  buffer,   // fp32, and changed by a rule of its own, not by gradients: it counts as frozen, yet is part of the state
+};
+
 struct Parameter {
   std::string name;          // Hugging Face's
   std::vector<Index> shape;  // likewise
-  Range place;               // the columns of its group's flat buffers
+  Role role;
   Initialiser initialiser;
-  Variable variable;    // variable.value is [shape[0], the rest], or [1, n] for a vector
+  bool frozen = false;
+  Range place;          // unless frozen: its columns of the group's values() and gradients()
+  Variable variable;    // what ops compute with; the value is [shape[0], the rest], or [1, n] for a vector
+  Tensor master;        // the most precise copy: variable.value itself, unless that is bf16 and not frozen
   bool present = true;  // false for the search queries of a model that was never Superlinear
   bool trained = true;  // false while nothing gives it a gradient: the optimizer then leaves it alone
 
+  Index size() const;
+  // Sets both copies.
+  void load(std::span<const float> values) const;
   // The same starting values for a seed and a name, whatever else the model holds.
   void initialise(std::uint64_t seed) const;
 };
 
 class ParameterGroup {
  public:
-  explicit ParameterGroup(std::string prefix) : prefix_(std::move(prefix)) {}
+  explicit ParameterGroup(std::string prefix, Tuning tuning = {})
+      : prefix_(std::move(prefix)), tuning_(std::move(tuning)) {}
   ParameterGroup(const ParameterGroup&) = delete;
   ParameterGroup& operator=(const ParameterGroup&) = delete;
 
+  const Tuning& tuning() const { return tuning_; }
+
   // Declares prefix + name. The reference stays valid, and has memory after allocate().
-  Parameter& add(const std::string& name, std::vector<Index> shape, Initialiser initialiser);
+  Parameter& add(const std::string& name, std::vector<Index> shape, Initialiser initialiser, Role role = Role::precise);
   void allocate(Device device);
   void allocate_gradients();
 
   std::deque<Parameter>& parameters() { return parameters_; }
-  // Both [1, n] and zero at first, gaps between parameters included.
+  // Of the parameters that are not frozen: both [1, n] fp32 and zero at first, gaps between parameters included.
   const Tensor& values() const { return values_; }
   const Tensor& gradients() const { return gradients_; }
 
  private:
+  bool is_frozen(const std::string& name, Role role) const;
+
   std::string prefix_;
+  Tuning tuning_;
   std::deque<Parameter> parameters_;
-  Index size_ = 0;
   Tensor values_;
   Tensor gradients_;
 };

@@ -21,7 +21,8 @@ struct AdamWStep {
 // As torch.optim.AdamW, with g = gradient_scale * gradient:
 //   m = beta1 m + (1 - beta1) g,  v = beta2 v + (1 - beta2) g^2,
 //   w = w (1 - lr decay) - lr m / (1 - beta1^step) / (sqrt(v / (1 - beta2^step)) + eps).
-// Clears the gradients in the same pass.
-void adamw_update(const AdamWStep& step, View weights, View gradients, View first_moment, View second_moment);
+// Clears the gradients in the same pass. `rounded` is none, or the bf16 copy of the weights to bring up to date.
+void adamw_update(const AdamWStep& step, View weights, View gradients, View first_moment, View second_moment,
+                  View rounded = {});
 
 }  // namespace spantrain::kernels

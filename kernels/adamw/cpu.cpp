@@ -76,10 +76,12 @@ void add_sum_of_squares(View x, View total) {
   SPANTRAIN_DISPATCH(x.device, sum_of_squares, x.reshaped(1, x.size()), total);
 }
 
-void adamw_update(const AdamWStep& step, View weights, View gradients, View first_moment, View second_moment) {
+void adamw_update(const AdamWStep& step, View weights, View gradients, View first_moment, View second_moment,
+                  View rounded) {
   for (const View& view : {weights, gradients, first_moment, second_moment})
     expect_shape(view, 1, weights.size(), "adamw");
   SPANTRAIN_DISPATCH(weights.device, adamw, step, weights, gradients, first_moment, second_moment);
+  if (!rounded.empty()) copy(weights, rounded.reshaped(1, rounded.size()));
 }
 
 }  // namespace spantrain::kernels

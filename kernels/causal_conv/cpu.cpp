@@ -218,12 +218,14 @@ void causal_conv_forward(const ConvInputs& in, View history, View y) {
     ensure(in.starts.size() == 2, "causal_conv: a history belongs to one sequence");
     expect_shape(history, in.weight.columns - 1, in.x.columns, "causal_conv: history");
   }
-  SPANTRAIN_DISPATCH(y.device, conv_forward, in, history, y);
+  SPANTRAIN_DISPATCH(y.device, conv_forward, ConvInputs{reading(in.x), in.weight, in.bias, in.starts}, history,
+                     writing(y));
 }
 
 void causal_conv_backward(const ConvInputs& in, View d_y, View d_x, View d_weight, View d_bias) {
   check_shapes(in, {d_y, d_x});
-  SPANTRAIN_DISPATCH(d_y.device, conv_backward, in, d_y, d_x, d_weight, d_bias);
+  SPANTRAIN_DISPATCH(d_y.device, conv_backward, ConvInputs{reading(in.x), in.weight, in.bias, in.starts}, reading(d_y),
+                     writing(d_x), d_weight, d_bias);
 }
 
 }  // namespace spantrain::kernels

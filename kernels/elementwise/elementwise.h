@@ -5,11 +5,15 @@
 
 namespace spantrain::kernels {
 
-// These two take any dtype.
+// For any dtype.
 void clear(View x);
+// Within any dtype, or between fp32 and bf16, which rounds to the nearest even.
 void copy(View from, View to);
 
 // sum = a + b, where `sum` may be a or b.
 void add(View a, View b, View sum);
+
+// y = factor x, where y may be x.
+void scale(View x, float factor, View y);
 
 }  // namespace spantrain::kernels

@@ -52,7 +52,7 @@ void embedding_forward(View table, View ids, View out) {
 
 void embedding_backward(View ids, View d_out, View d_table) {
   expect_shape(d_out, ids.rows, d_table.columns, "embedding: d_out");
-  SPANTRAIN_DISPATCH(d_out.device, scatter, ids, d_out, d_table);
+  SPANTRAIN_DISPATCH(d_out.device, scatter, ids, reading(d_out), adding_to(d_table));
 }
 
 }  // namespace spantrain::kernels

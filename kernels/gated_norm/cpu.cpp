@@ -90,12 +90,15 @@ void check_shapes(const GatedNormInputs& in, std::initializer_list<View> like_x)
 
 void gated_norm_forward(const GatedNormInputs& in, View y) {
   check_shapes(in, {in.z, y});
-  SPANTRAIN_DISPATCH(y.device, gated_forward, in, y);
+  SPANTRAIN_DISPATCH(y.device, gated_forward,
+                     GatedNormInputs{reading(in.x), reading(in.z), in.weight, in.groups, in.epsilon}, writing(y));
 }
 
 void gated_norm_backward(const GatedNormInputs& in, View d_y, View d_x, View d_z, View d_weight) {
   check_shapes(in, {in.z, d_y, d_x, d_z});
-  SPANTRAIN_DISPATCH(d_y.device, gated_backward, in, d_y, d_x, d_z, d_weight);
+  SPANTRAIN_DISPATCH(d_y.device, gated_backward,
+                     GatedNormInputs{reading(in.x), reading(in.z), in.weight, in.groups, in.epsilon}, reading(d_y),
+                     writing(d_x), writing(d_z), d_weight);
 }
 
 }  // namespace spantrain::kernels

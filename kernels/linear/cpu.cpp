@@ -99,19 +99,37 @@ bool check_shapes(const View& x, const View& weight, const View& y) {
   return x.rows > 0;
 }
 
+// Calls body(rows) for the whole of an fp32 weight. A bf16 one is widened in panels: it may be a vocabulary's.
+template <class Body>
+void for_each_panel(const View& weight, const Body& body) {
+  const Index height =
+      weight.dtype == DType::fp32 ? weight.rows : std::max<Index>((Index{4} << 20) / weight.columns, 256);
+  for (Index row = 0; row < weight.rows; row += height) body(Range{row, std::min(row + height, weight.rows)});
+}
+
 }  // namespace
 
 void linear_forward(View x, View weight, View y) {
-  if (check_shapes(x, weight, y)) SPANTRAIN_DISPATCH(x.device, product_forward, x, weight, y);
+  if (!check_shapes(x, weight, y)) return;
+  const Widened input = reading(x);
+  for_each_panel(weight, [&](Range rows) {
+    SPANTRAIN_DISPATCH(x.device, product_forward, input, reading(weight.slice_rows(rows)),
+                       writing(y.slice_columns(rows)));
+  });
 }
 
 void linear_backward_input(View d_y, View weight, View d_x, bool accumulate) {
-  if (check_shapes(d_x, weight, d_y))
-    SPANTRAIN_DISPATCH(d_y.device, product_backward_input, d_y, weight, d_x, accumulate);
+  if (!check_shapes(d_x, weight, d_y)) return;
+  const Widened sum = writing(d_x, accumulate);
+  for_each_panel(weight, [&](Range rows) {
+    SPANTRAIN_DISPATCH(d_y.device, product_backward_input, reading(d_y.slice_columns(rows)),
+                       reading(weight.slice_rows(rows)), sum, accumulate || rows.begin > 0);
+  });
 }
 
 void linear_backward_weight(View d_y, View x, View d_weight) {
-  if (check_shapes(x, d_weight, d_y)) SPANTRAIN_DISPATCH(d_y.device, product_backward_weight, d_y, x, d_weight);
+  if (!check_shapes(x, d_weight, d_y)) return;
+  SPANTRAIN_DISPATCH(d_y.device, product_backward_weight, reading(d_y), reading(x), d_weight);
 }
 
 }  // namespace spantrain::kernels

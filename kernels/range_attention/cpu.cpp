@@ -300,8 +300,7 @@ void check_shapes(const AttentionInputs& in, const View& lse) {
          "range_attention: heads of {} do not divide queries of {} and keys of {}", in.head_dim, in.q.columns,
          in.k.columns);
   require(in.k.rows < (Index{1} << 31), "attention over {} keys at once; the most is 2^31", in.k.rows);
-  ensure(in.q.dtype == DType::fp32 && in.k.dtype == DType::fp32 && in.v.dtype == DType::fp32,
-         "range_attention takes fp32");
+
   expect_shape(in.v, in.k.rows, in.k.columns, "range_attention: v");
   expect_shape(in.ranges, in.q.rows, in.heads() * in.slots() * 2, "range_attention: ranges");
   expect_shape(lse, in.q.rows, in.heads() * in.slots(), "range_attention: lse");
@@ -312,7 +311,9 @@ void check_shapes(const AttentionInputs& in, const View& lse) {
 void range_attention_forward(const AttentionInputs& in, View out, View lse) {
   check_shapes(in, lse);
   if (!out.empty()) expect_shape(out, in.q.rows, in.q.columns * in.slots(), "range_attention: out");
-  SPANTRAIN_DISPATCH(in.q.device, attend, in, out, lse);
+  SPANTRAIN_DISPATCH(in.q.device, attend,
+                     AttentionInputs{reading(in.q), reading(in.k), reading(in.v), in.ranges, in.head_dim}, writing(out),
+                     lse);
 }
 
 void range_attention_backward(const AttentionInputs& in, View d_out, View lse, View row_term,
@@ -323,7 +324,11 @@ void range_attention_backward(const AttentionInputs& in, View d_out, View lse, V
   for (const View& view : {gradients.d_k, gradients.d_v})
     expect_shape(view, in.k.rows, in.k.columns, "range_attention: d_k");
   expect_shape(gradients.d_q_slots, in.q.rows, in.q.columns * in.slots(), "range_attention: d_q_slots");
-  SPANTRAIN_DISPATCH(in.q.device, attend_backward, in, d_out, lse, row_term, gradients);
+  SPANTRAIN_DISPATCH(in.q.device, attend_backward,
+                     AttentionInputs{reading(in.q), reading(in.k), reading(in.v), in.ranges, in.head_dim},
+                     reading(d_out), lse, row_term,
+                     AttentionGradients{writing(gradients.d_q), Widened(gradients.d_q_slots, false, false),
+                                        adding_to(gradients.d_k), adding_to(gradients.d_v)});
 }
 
 }  // namespace spantrain::kernels

@@ -144,14 +144,15 @@ void check_shapes(const CombineInputs& in, const View& out) {
 
 void span_combine_forward(const CombineInputs& in, View out) {
   check_shapes(in, out);
-  SPANTRAIN_DISPATCH(out.device, combine, in, out);
+  SPANTRAIN_DISPATCH(out.device, combine, CombineInputs{reading(in.parts), in.lse, in.scores, in.heads}, writing(out));
 }
 
 void span_combine_backward(const CombineInputs& in, View d_out, View weighted_lse, View row_term, View d_scores) {
   check_shapes(in, d_out);
   for (const View& view : {weighted_lse, row_term}) expect_shape(view, in.lse.rows, in.lse.columns, "span_combine");
   expect_shape(d_scores, in.scores.rows, in.scores.columns, "span_combine: d_scores");
-  SPANTRAIN_DISPATCH(d_out.device, combine_backward, in, d_out, weighted_lse, row_term, d_scores);
+  SPANTRAIN_DISPATCH(d_out.device, combine_backward, CombineInputs{reading(in.parts), in.lse, in.scores, in.heads},
+                     reading(d_out), weighted_lse, row_term, d_scores);
 }
 
 }  // namespace spantrain::kernels

@@ -168,14 +168,18 @@ void check_shapes(const SearchInputs& in, const View& anchors, const View& score
 void span_search_forward(const SearchInputs& in, View places, View offsets, View anchors, View scores) {
   check_shapes(in, anchors, scores);
   expect_shape(places, in.search_q.rows, kPlaceColumns, "span_search: places");
-  if (!anchors.empty()) SPANTRAIN_DISPATCH(in.k.device, search_best, in, places, offsets, anchors, scores);
+  if (!anchors.empty())
+    SPANTRAIN_DISPATCH(in.k.device, search_best, SearchInputs{reading(in.search_q), reading(in.k), in.head_dim}, places,
+                       offsets, anchors, scores);
 }
 
 void score_all_anchors(const SearchInputs& in, View places, View offsets, View anchors, View scores) {
   check_shapes(in, anchors, scores);
   expect_shape(places, in.search_q.rows, kPlaceColumns, "span_search: places");
   expect_shape(anchors, places.rows, in.search_q.columns / in.head_dim * offsets.rows, "span_search: anchors");
-  if (!anchors.empty()) SPANTRAIN_DISPATCH(in.k.device, search_all, in, places, offsets, anchors, scores);
+  if (!anchors.empty())
+    SPANTRAIN_DISPATCH(in.k.device, search_all, SearchInputs{reading(in.search_q), reading(in.k), in.head_dim}, places,
+                       offsets, anchors, scores);
 }
 
 void span_search_backward(const SearchInputs& in, View anchors, View d_scores, View d_search_q, View d_k) {
@@ -183,7 +187,8 @@ void span_search_backward(const SearchInputs& in, View anchors, View d_scores, V
   expect_shape(d_search_q, in.search_q.rows, in.search_q.columns, "span_search: d_search_q");
   expect_shape(d_k, in.k.rows, in.k.columns, "span_search: d_k");
   anchors.rows = in.search_q.rows;
-  SPANTRAIN_DISPATCH(in.k.device, search_backward, in, anchors, d_scores, d_search_q, d_k);
+  SPANTRAIN_DISPATCH(in.k.device, search_backward, SearchInputs{reading(in.search_q), reading(in.k), in.head_dim},
+                     anchors, d_scores, writing(d_search_q), adding_to(d_k));
 }
 
 void key_ranges(View places, View anchors, Index heads, Index window, View ranges) {

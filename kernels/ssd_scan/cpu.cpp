@@ -314,14 +314,22 @@ void ssd_scan_forward(const ScanOperands& in, const ScanSettings& settings, View
   ensure(
       carried.empty() || (settings.starts.size() == 2 && carried.size() == y.columns * in.b.columns / settings.groups),
       "ssd_scan: a carried state is one row of states, for one sequence");
-  SPANTRAIN_DISPATCH(y.device, scan_forward, in, settings, carried, states, y);
+  SPANTRAIN_DISPATCH(
+      y.device, scan_forward,
+      ScanOperands{reading(in.x), reading(in.b), reading(in.c), reading(in.dt), in.dt_bias, in.a_log, in.d}, settings,
+      carried, states, writing(y));
 }
 
 void ssd_scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
                        const ScanOperands& gradients) {
   check_shapes(in, settings, states, d_y);
   check_shapes(gradients, settings, d_states, d_y);
-  SPANTRAIN_DISPATCH(d_y.device, scan_backward, in, settings, states, d_y, d_states, gradients);
+  SPANTRAIN_DISPATCH(
+      d_y.device, scan_backward,
+      ScanOperands{reading(in.x), reading(in.b), reading(in.c), reading(in.dt), in.dt_bias, in.a_log, in.d}, settings,
+      states, reading(d_y), d_states,
+      ScanOperands{writing(gradients.x), writing(gradients.b), writing(gradients.c), writing(gradients.dt),
+                   gradients.dt_bias, gradients.a_log, gradients.d});
 }
 
 }  // namespace spantrain::kernels

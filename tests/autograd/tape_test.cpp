@@ -85,10 +85,11 @@ TEST_CASE("the head's loss over several chunks is the sum over its rows, and nev
   const Tape tape(true);
   const Variable hidden = tape.output(random_tensor(kRows, 7, "hidden"));
   const Variable weight = tape.output(random_tensor(kVocabulary, 7, "weight"));
+  const ops::Head head = [&](Tape& on, const Variable& x) { return ops::linear(on, x, weight); };
   std::vector<Index> targets(kRows);
   std::iota(targets.begin(), targets.end(), 100);
   reset_peak_memory(Device::cpu);
-  const double loss = ops::head_loss(hidden, weight, targets, 0.5, false).loss;
+  const double loss = ops::head_loss(hidden, head, kVocabulary, targets, 0.5, false).loss;
   CHECK(memory_use(Device::cpu).peak < kRows * kVocabulary * 4 / 2);
   const Floats d_weight = weight.gradient->take().download();
 
@@ -96,7 +97,7 @@ TEST_CASE("the head's loss over several chunks is the sum over its rows, and nev
   Floats d_hidden;
   for (Index row = 0; row < kRows; ++row) {
     const Variable one = tape.output(hidden.value.slice_rows({row, row + 1}));
-    by_row += ops::head_loss(one, weight, std::span(targets).subspan(row, 1), 0.5, false).loss;
+    by_row += ops::head_loss(one, head, kVocabulary, std::span(targets).subspan(row, 1), 0.5, false).loss;
     for (const float value : one.gradient->take().download()) d_hidden.push_back(value);
   }
   CHECK(loss == doctest::Approx(by_row).epsilon(1e-6));

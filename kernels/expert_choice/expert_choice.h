@@ -1,0 +1,31 @@
+// The router of a mixture of E experts: from logits [T, E] to k experts a token, and their weights.
+#pragma once
+
+#include <span>
+
+#include "kernels/view.h"
+
+namespace spantrain::kernels {
+
+struct ExpertChoice {
+  Index groups = 1;  // of adjacent experts
+  Index top_groups = 1;
+  bool normalise = true;
+  float scale = 1;
+};
+
+// With s = sigmoid(logits) and bias [1, E]: a group scores the sum of its two best s + bias, and of the best
+// top_groups groups the k experts with the best s + bias are chosen, best first, a tie going to the lowest number.
+// Writes experts [T, k] int64 and weights [T, k] = scale s, over (the chosen experts' sum of s + 1e-20) if normalise.
+void expert_choice_forward(View logits, View bias, const ExpertChoice& choice, View experts, View weights);
+
+// Writes d_logits. Neither the choice nor the bias has a gradient.
+void expert_choice_backward(View logits, View experts, const ExpertChoice& choice, View d_weights, View d_logits);
+
+// For each sequence of n tokens, losses [sequences, 1] = E sum_e f[e] P[e], where P[e] is the mean of s[e] / sum s, and
+// f[e] the share of the k n best s, without any bias, that are expert e's. An empty sequence gives 0. Adds the
+// gradient of scale * (sum of losses) to d_logits. `starts` is the first row of each sequence, then T.
+void expert_balance_loss(View logits, Index top_k, std::span<const Index> starts, float scale, View losses,
+                         View d_logits);
+
+}  // namespace spantrain::kernels

@@ -1,0 +1,33 @@
+// A linear layer without bias, and its LoRA adapter if the tuning gives it one.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+
+#include "layers/config.h"
+#include "layers/parameters.h"
+
+namespace spantrain {
+
+enum class Side : std::uint8_t { input, output };  // of a residual branch
+
+class Linear {
+ public:
+  // Declares `name`.weight [out, in].
+  Linear(ParameterGroup& group, const ModelConfig& config, const std::string& name, Index out, Index in,
+         Side side = Side::input, Role role = Role::matrix);
+
+  Parameter& weight() const { return weight_; }
+
+  // The result has x's type, unless another is given.
+  Variable operator()(Tape& tape, const Variable& x, std::optional<DType> dtype = {}) const;
+
+ private:
+  Parameter& weight_;
+  const Parameter* lora_a_ = nullptr;
+  const Parameter* lora_b_ = nullptr;
+  float lora_scale_ = 0;
+};
+
+}  // namespace spantrain

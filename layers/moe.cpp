@@ -1,0 +1,77 @@
+#include "layers/moe.h"
+
+#include <algorithm>
+#include <numeric>
+#include <utility>
+
+#include "autograd/expert_ops.h"
+#include "layers/initialisers.h"
+
+namespace spantrain {
+namespace {
+
+// Where each sequence starts among `rows` rows: all of the pass's, or else its read rows.
+std::vector<Index> starts_among(Index rows, const Pass& pass) {
+  std::vector<Index> starts(pass.starts.begin(), pass.starts.end());
+  if (rows == starts.back()) return starts;
+  for (Index& start : starts) start = std::ranges::lower_bound(pass.read_rows, start) - pass.read_rows.begin();
+  return starts;
+}
+
+}  // namespace
+
+Moe::Moe(const ModelConfig& config, ParameterGroup& group, Index number)
+    : config_(config.moe),
+      number_(number),
+      gate_(group, config, "mixer.gate", config_.experts, config.hidden_size, Side::input, Role::precise),
+      bias_(group.add("mixer.gate.e_score_correction_bias", {config_.experts}, constant(0), Role::buffer)),
+      shared_(config, group, "mixer.shared_experts", config.hidden_size, config_.shared_intermediate_size) {
+  const Index width = config_.latent_size > 0 ? config_.latent_size : config.hidden_size;
+  for (Index expert = 0; expert < config_.experts; ++expert) {
+    experts_.emplace_back(config, group, fmt::format("mixer.experts.{}", expert), width, config_.intermediate_size);
+  }
+  if (config_.latent_size == 0) return;
+  to_latent_.emplace(group, config, "mixer.fc1_latent_proj", width, config.hidden_size);
+  from_latent_.emplace(group, config, "mixer.fc2_latent_proj", config.hidden_size, width);
+}
+
+void Moe::balance_experts(const ExpertTally& tally, double rate) {
+  const std::vector<Index>& loads = tally.loads.at(number_);
+  const Index total = std::accumulate(loads.begin(), loads.end(), Index{0});
+  std::vector<float> bias = bias_.master.download();
+  for (Index expert = 0; expert < config_.experts; ++expert) {
+    const Index shortfall = total - loads[expert] * config_.experts;
+    if (shortfall != 0) bias[expert] += static_cast<float>(shortfall > 0 ? rate : -rate);
+  }
+  bias_.load(bias);
+}
+
+// In the backward pass, so that a recomputed layer counts once.
+void Moe::supervise(Tape& tape, const Variable& logits, const std::vector<Index>& loads, const Pass& pass) const {
+  ExpertTally& tally = *pass.experts->tally;
+  tape.record([loads, &counted = tally.loads[number_]] { counted = loads; });
+  if (pass.experts->balance_scale == 0) return;
+  ops::balance_loss(tape, logits, config_.top_k, starts_among(logits.value.rows(), pass), pass.experts->balance_scale,
+                    tally.balance_loss);
+}
+
+Variable Moe::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows, MixerState*) const {
+  if (x.value.rows() == 0) return shared_(tape, x);
+  const Variable logits = gate_(tape, x, DType::fp32);
+  const ops::ExpertRouting routing =
+      ops::route_to_experts(tape, logits, bias_.master, config_.top_k,
+                            {config_.groups, config_.top_groups, config_.normalise, static_cast<float>(config_.scale)});
+  if (tape.recording()) supervise(tape, logits, routing.loads, pass);
+
+  const Variable sorted = ops::pick_rows(tape, to_latent_ ? (*to_latent_)(tape, x) : x, routing.tokens);
+  const std::vector<Variable> inputs = ops::split_rows(tape, sorted, routing.loads);
+  std::vector<Variable> outputs;
+  for (Index expert = 0; expert < config_.experts; ++expert) {
+    if (routing.loads[expert] > 0) outputs.push_back(experts_[expert](tape, inputs[expert]));
+  }
+  const Variable routed = ops::mix_experts(tape, ops::stack_rows(tape, std::exchange(outputs, {})), routing);
+  const Variable shared = shared_(tape, x);
+  return ops::add(tape, from_latent_ ? (*from_latent_)(tape, routed) : routed, shared);
+}
+
+}  // namespace spantrain

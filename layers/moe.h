@@ -1,0 +1,34 @@
+// The `E` layer: a mixture of experts, beside one shared expert that sees every token.
+#pragma once
+
+#include <deque>
+#include <optional>
+
+#include "layers/mlp.h"
+
+namespace spantrain {
+
+class Moe final : public Mixer {
+ public:
+  // `number` counts the model's E layers, from 0.
+  Moe(const ModelConfig& config, ParameterGroup& group, Index number);
+
+  bool mixes_tokens() const override { return false; }
+  void balance_experts(const ExpertTally& tally, double rate) override;
+  Variable forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const override;
+
+ private:
+  void supervise(Tape& tape, const Variable& logits, const std::vector<Index>& loads, const Pass& pass) const;
+
+  MoeConfig config_;
+  Index number_;
+  Linear gate_;
+  const Parameter& bias_;
+  std::deque<Mlp> experts_;
+  Mlp shared_;
+  // With a latent size, the routed experts work in that narrower space.
+  std::optional<Linear> to_latent_;
+  std::optional<Linear> from_latent_;
+};
+
+}  // namespace spantrain
