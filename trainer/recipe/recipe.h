@@ -11,6 +11,7 @@
 #include "autograd/router_loss.h"
 #include "data/settings.h"
 #include "layers/config.h"
+#include "layers/tuning.h"
 
 namespace spantrain {
 
@@ -35,6 +36,12 @@ struct OptimizerRecipe {
   double min_lr_ratio = 0.1;
 };
 
+// What evens out the experts' load; 0 turns each off.
+struct MoeRecipe {
+  double bias_rate = 0;
+  double balance_weight = 0;
+};
+
 // A stage ends early once the means over its last `over` steps meet every goal that is given.
 struct Until {
   std::optional<double> accuracy;
@@ -44,7 +51,7 @@ struct Until {
   Index min_steps = 0;
 };
 
-// Its attention, data and optimizer are the recipe's, with the stage's overrides applied.
+// Its attention, data, optimizer and moe are the recipe's, with the stage's overrides applied.
 struct Stage {
   std::string name;
   Index length = 0;
@@ -56,6 +63,7 @@ struct Stage {
   AttentionRecipe attention;
   DataSettings data;
   OptimizerRecipe optimizer;
+  MoeRecipe moe;
 };
 
 struct CheckpointRecipe {
@@ -78,24 +86,28 @@ struct ModelSettings {
   std::uint64_t seed = 1;
   Recompute recompute = Recompute::automatic;
   bool skip_unread_rows = true;
+  Tuning tuning;  // precision, freeze and lora
   AttentionRecipe attention;
   DataSettings data;
 };
 
 struct Recipe : ModelSettings {
   std::filesystem::path model_from;
-  std::string model_json;  // the config.json keys of a model made from scratch; empty with `model_from`
-  ModelConfig model;       // what they say
+  // The config.json keys of a model made from scratch. Beside `model_from` they are optional, and describe that model.
+  std::string model_json;
+  ModelConfig model;  // what they say
   std::filesystem::path tokenizer;
   OptimizerRecipe optimizer;
+  MoeRecipe moe;
   std::vector<Stage> stages;
+  Index validate_every = 100;  // steps between two passes over data.validation; 0 for only at each stage's end
   CheckpointRecipe checkpoint;
   std::optional<EvalRecipe> eval;
 };
 
 // Reads a recipe file, or the shipped recipe of that name, applies each KEY=VALUE of `sets`, and checks every key and
 // that the files it names are there. `resumed` is the recipe of the checkpoint that the run goes on from, if any:
-// `model.from` and `tokenizer` need not exist then.
+// `model.from` and `tokenizer` need not exist then. Nor need a `model.from` that the recipe describes.
 Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed = nullptr);
 
 // The resolved recipe as YAML, and back. Reading it touches no file; `source` names it in messages.
