@@ -4,7 +4,6 @@
 #include <array>
 #include <functional>
 #include <set>
-#include <unordered_map>
 #include <utility>
 
 #include "core/text.h"
@@ -12,20 +11,19 @@
 #include "data/bpe/merger.h"
 #include "data/bpe/piece_cache.h"
 #include "data/bpe/splitter.h"
+#include "data/bpe/token_table.h"
 #include "data/bpe/vocabulary.h"
 
 namespace spantrain {
 namespace {
 
-using TokenMap = std::unordered_map<std::string_view, TokenId>;
-
 // Finds added tokens in text: the leftmost, and the longest that starts there.
 class AddedTokenFinder {
  public:
-  AddedTokenFinder(const std::vector<AddedToken>& added, bool normalized) {
+  AddedTokenFinder(const std::vector<AddedToken>& added, bool normalized) : ids_(added.size()) {
     for (const AddedToken& token : added) {
       if (token.normalized != normalized) continue;
-      ids_[token.text] = token.id;
+      ids_.set(token.text, token.id);
       sizes_.insert(token.text.size());
       first_bytes_[static_cast<unsigned char>(token.text[0])] = true;
     }
@@ -35,14 +33,15 @@ class AddedTokenFinder {
   template <class EncodeRest>
   void encode(std::string_view text, std::vector<Index>& tokens, EncodeRest encode_rest) const {
     std::size_t done = 0;
-    for (std::size_t at = 0; at < text.size() && !ids_.empty(); ++at) {
+    for (std::size_t at = 0; at < text.size() && !sizes_.empty(); ++at) {
       if (!first_bytes_[static_cast<unsigned char>(text[at])]) continue;
       for (const std::size_t size : sizes_) {
-        const auto found = ids_.find(text.substr(at, size));
-        if (found == ids_.end()) continue;
+        const std::string_view candidate = text.substr(at, size);
+        const std::optional<TokenId> found = ids_.find(candidate);
+        if (!found) continue;
         encode_rest(text.substr(done, at - done));
-        tokens.push_back(found->second);
-        done = at + found->first.size();
+        tokens.push_back(*found);
+        done = at + candidate.size();
         at = done - 1;
         break;
       }
@@ -51,14 +50,14 @@ class AddedTokenFinder {
   }
 
  private:
-  TokenMap ids_;
+  TokenTable ids_;
   std::set<std::size_t, std::greater<>> sizes_;
   std::array<bool, 256> first_bytes_{};
 };
 
 }  // namespace
 
-// The maps and views point into `vocabulary`.
+// The tables and views point into `vocabulary`.
 struct Tokenizer::Tables {
   std::string json;
   Vocabulary vocabulary = parse_tokenizer_json(json);
@@ -67,7 +66,7 @@ struct Tokenizer::Tables {
   std::vector<Splitter> splitters{vocabulary.split_patterns.begin(), vocabulary.split_patterns.end()};
   Merger merger{vocabulary};
   PieceCache cache;
-  TokenMap entries;
+  TokenTable entries{vocabulary.entries.size()};
   std::vector<std::string_view> bytes;  // by id
 
   explicit Tables(std::string text) : json(std::move(text)) {
@@ -75,10 +74,10 @@ struct Tokenizer::Tables {
       if (id >= std::ssize(bytes)) bytes.resize(id + 1);
       bytes[id] = token;
     };
-    entries.reserve(vocabulary.entries.size());
+    bytes.reserve(vocabulary.entries.size());
     for (const VocabularyEntry& entry : vocabulary.entries) {
       require(entry.id >= std::ssize(bytes) || bytes[entry.id].empty(), "two tokens have the id {}", entry.id);
-      entries[entry.bytes] = entry.id;
+      entries.set(entry.bytes, entry.id);
       name(entry.id, entry.bytes);
     }
     for (const AddedToken& token : vocabulary.added) name(token.id, token.text);
@@ -91,9 +90,9 @@ struct Tokenizer::Tables {
     }
     if (text.size() == 1) return merger.encode(text, tokens);
     cache.encode(text, tokens, [&] {
-      const auto whole = vocabulary.ignore_merges ? entries.find(text) : entries.end();
-      if (whole == entries.end()) return merger.encode(text, tokens);
-      tokens.push_back(whole->second);
+      const auto whole = vocabulary.ignore_merges ? entries.find(text) : std::nullopt;
+      if (!whole) return merger.encode(text, tokens);
+      tokens.push_back(*whole);
     });
   }
 };
@@ -144,8 +143,7 @@ std::string_view Tokenizer::bytes_of(Index token) const {
 std::optional<Index> Tokenizer::find(std::string_view bytes) const {
   const auto& added = tables_->vocabulary.added;
   if (const auto found = std::ranges::find(added, bytes, &AddedToken::text); found != added.end()) return found->id;
-  if (const auto found = tables_->entries.find(bytes); found != tables_->entries.end()) return found->second;
-  return std::nullopt;
+  return tables_->entries.find(bytes);
 }
 
 Index Tokenizer::vocab_size() const { return std::ssize(tables_->bytes); }
