@@ -66,7 +66,7 @@ class Geometry:
         return (end - self.window).clamp(min=0), end
 
     def spans(self, anchors: Tensor) -> tuple[Tensor, Tensor]:
-        """For anchors [positions, heads, top_k]. A negative anchor gets a range of one key, for the caller to ignore."""
+        """For anchors [positions, heads, top_k]. A negative one gets a range of one key, which is then ignored."""
         begin = anchors - self.backward[:, None, None]
         last = torch.minimum(anchors + self.forward[:, None, None], self.positions[:, None, None] - self.window)
         return begin.clamp(min=0), torch.where(anchors < 0, 1, last + 1)

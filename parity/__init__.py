@@ -1,0 +1,1 @@
+"""Live comparisons of spantrain with transformers and PyTorch."""

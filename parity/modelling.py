@@ -1,0 +1,109 @@
+"""The modelling file of a Superlinear export, used as people use a model in transformers."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from pathlib import Path
+
+import torch
+from safetensors.torch import save_file
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from transformers import AutoModelForCausalLM, DynamicCache, PreTrainedModel
+
+from parity.exports import bits_in, weights_in
+from parity.models import SUPERLINEAR, Sample, Settings, draw, load, logits_of
+from parity.verdict import Tensors, Verdict, agree, holds, within
+from parity.workshop import Workshop
+
+LONG = 8192
+
+
+def refused(what: str, wording: str, attempt: Callable[[], object]) -> Verdict:
+    try:
+        attempt()
+    except (ValueError, RuntimeError) as error:
+        return holds(f"refused: {what}", wording in str(error), "" if wording in str(error) else str(error))
+    return holds(f"refused: {what}", False)
+
+
+def check_loading(shop: Workshop, export: Path) -> Iterator[Verdict]:
+    def load_with(weights: Tensors) -> None:
+        folder = shutil.copytree(export, shop.new_path("altered"))
+        save_file(weights, folder / "model.safetensors", {"format": "pt"})
+        AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
+
+    def load_without(part: str) -> None:
+        load_with({name: tensor for name, tensor in weights.items() if part not in name})
+
+    weights = weights_in(export)
+    yield refused("missing search queries", "search_proj", lambda: load_without("search_proj"))
+    yield refused("a missing expert", "mismatch", lambda: load_without("experts.5.up_proj"))
+    yield refused("an extra tensor", "stray", lambda: load_with(weights | {"backbone.stray": torch.ones(1)}))
+
+    saved = shop.new_path("saved")
+    load(export).save_pretrained(saved)
+    yield holds("save_pretrained, then our export: same bits", bits_in(shop.export(saved)) == bits_in(export))
+
+
+def stepwise_logits(model: PreTrainedModel, tokens: Tensor, mask: Tensor) -> Tensor:
+    """Through the cache: two pieces of many tokens, then single ones."""
+    cache, length = DynamicCache(config=model.config), tokens.shape[1]
+    cuts = [0, length // 3, *range(length - 5, length + 1)]
+    pieces = [
+        model(tokens[:, begin:end], attention_mask=mask[:, :end], cache=cache, use_cache=True).logits
+        for begin, end in pairwise(cuts)
+    ]
+    return torch.cat(pieces, 1)
+
+
+@torch.no_grad()
+def check_batches(model: PreTrainedModel) -> Iterator[Verdict]:
+    tokens = torch.tensor([Sample.draw(300).tokens for _ in range(3)])
+    place = torch.arange(300)
+    for what, mask in (
+        ("left padding", place >= torch.tensor([[0], [37], [150]])),
+        ("right padding", place < torch.tensor([[300], [263], [150]])),
+    ):
+        alone = torch.cat([model(row[real][None]).logits[0] for row, real in zip(tokens, mask, strict=True)])
+        got = {"at once": model(tokens, attention_mask=mask).logits, "cached": stepwise_logits(model, tokens, mask)}
+        yield agree(f"{what}, at once and cached", {k: v[mask] for k, v in got.items()}, dict.fromkeys(got, alone))
+    yield refused("packed rows", "packed", lambda: model(tokens, position_ids=(place % 100)[None]))
+    yield refused(
+        "a static cache", "dynamic", lambda: model.generate(tokens, max_new_tokens=2, cache_implementation="static")
+    )
+
+
+class LargestResult(TorchFunctionMode):
+    elements = 0
+
+    def __torch_function__(
+        self, function: Callable[..., object], _: object, args: tuple[object, ...] = (), kwargs: Settings | None = None
+    ) -> object:
+        result = function(*args, **kwargs or {})
+        if isinstance(result, Tensor):
+            self.elements = max(self.elements, result.numel())
+        return result
+
+
+@torch.no_grad()
+def check_memory(model: PreTrainedModel) -> Verdict:
+    """With padding, for which the library's own attention gets a mask of length x length."""
+    tokens = torch.tensor([Sample.draw(LONG).tokens])
+    with LargestResult() as largest:
+        model(tokens, attention_mask=torch.arange(LONG)[None] > 0)
+    return within(f"{LONG} tokens: the largest tensor, as a share of length x length", largest.elements / LONG**2, 0.1)
+
+
+def check(shop: Workshop) -> Iterator[Verdict]:
+    export = shop.export(draw(shop.new_path("model"), SUPERLINEAR))
+    yield refused("loading without trust_remote_code", "trust_remote_code", lambda: load(export, own_code=False))
+    yield from check_loading(shop, export)
+    model, sample = load(export), Sample.draw()
+    yield from check_batches(model)
+    yield check_memory(model)
+    # Rounding changes some rows' choice of spans or experts, so the median row is the measure.
+    exact, rounded = logits_of(model, sample).detach(), logits_of(load(export, torch.bfloat16), sample).detach()
+    yield within(
+        "bf16: logits of the median row", float(((rounded - exact).norm(dim=1) / exact.norm(dim=1)).median()), 0.05
+    )
