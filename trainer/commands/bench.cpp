@@ -19,8 +19,14 @@ struct Timing {
   double backward = INFINITY;
 };
 
-Tensor random_normal(Index rows, Index columns, Device device, std::string_view name) {
-  Tensor tensor(rows, columns, DType::fp32, device);
+// What --set says, and where to run.
+struct Setup {
+  ModelSettings settings;
+  Device device;
+};
+
+Tensor random_normal(Index rows, Index columns, const Setup& setup, std::string_view name) {
+  Tensor tensor(rows, columns, setup.settings.tuning.precision, setup.device);
   Random random(1, name);
   std::vector<float> values(tensor.size());
   std::ranges::generate(values, [&] { return static_cast<float>(random.normal()); });
@@ -44,12 +50,12 @@ Timing best_of(Index repeats, const Tensor& d_output, const std::function<Variab
   return best;
 }
 
-Timing time_attention(const BenchOptions& options, Device device) {
+Timing time_attention(const BenchOptions& options, const Setup& setup) {
   require(options.heads % options.kv_heads == 0, "--kv-heads ({}) must divide --heads ({})", options.kv_heads,
           options.heads);
-  const AttentionSettings settings = apply_sets({}, options.engine.sets).attention.settings;
+  const AttentionSettings& settings = setup.settings.attention.settings;
   const auto heads_of = [&](Index heads, std::string_view name) {
-    return random_normal(options.length, checked_product(heads, options.head_dim), device, name);
+    return random_normal(options.length, checked_product(heads, options.head_dim), setup, name);
   };
   const Tensor q = heads_of(options.heads, "q");
   const Tensor search_q = heads_of(options.heads, "search_q");
@@ -60,7 +66,7 @@ Timing time_attention(const BenchOptions& options, Device device) {
 
   return best_of(options.repeats, heads_of(options.heads, "d_out"), [&](Tape& tape) {
     const ops::QueryLayout layout(places, settings.kind == AttentionKind::superlinear ? &settings.spans : nullptr,
-                                  options.heads, options.head_dim, device);
+                                  options.heads, options.head_dim, setup.device);
     const Variable keys = tape.output(k);
     const ops::Routing routing = ops::route(tape, tape.output(search_q), keys, layout);
     return ops::attend(tape, tape.output(q), keys, tape.output(v), routing, options.head_dim);
@@ -68,31 +74,31 @@ Timing time_attention(const BenchOptions& options, Device device) {
 }
 
 // The whole mixer, with --kv-heads groups, a state of 128, and a hidden size of half its inner width.
-Timing time_mamba(const BenchOptions& options, Device device) {
+Timing time_mamba(const BenchOptions& options, const Setup& setup) {
   ModelConfig config;
   config.pattern.push_back('M');
   config.hidden_size = ceil_div(checked_product(options.heads, options.head_dim), 2);
   config.mamba = {.heads = options.heads, .head_dim = options.head_dim, .groups = options.kv_heads};
   config.validate();
-  ParameterGroup parameters("");
+  ParameterGroup parameters("", setup.settings.tuning);
   const Mamba mixer(config, parameters);
-  parameters.allocate(device);
+  parameters.allocate(setup.device);
   parameters.allocate_gradients();
   for (const Parameter& parameter : parameters.parameters()) parameter.initialise(1);
 
-  const Tensor x = random_normal(options.length, config.hidden_size, device, "x");
+  const Tensor x = random_normal(options.length, config.hidden_size, setup, "x");
   const Index starts[] = {0, options.length};
-  return best_of(options.repeats, random_normal(x.rows(), x.columns(), device, "d_out"), [&](Tape& tape) {
+  return best_of(options.repeats, random_normal(x.rows(), x.columns(), setup, "d_out"), [&](Tape& tape) {
     return mixer.forward(tape, tape.output(x), {starts, {}}, OutputRows::all, nullptr);
   });
 }
 
 // With a square weight of --heads x --head-dim.
-Timing time_linear(const BenchOptions& options, Device device) {
+Timing time_linear(const BenchOptions& options, const Setup& setup) {
   const Index width = checked_product(options.heads, options.head_dim);
-  const Tensor x = random_normal(options.length, width, device, "x");
-  const Tensor weight = random_normal(width, width, device, "weight");
-  return best_of(options.repeats, random_normal(x.rows(), width, device, "d_out"),
+  const Tensor x = random_normal(options.length, width, setup, "x");
+  const Tensor weight = random_normal(width, width, setup, "weight");
+  return best_of(options.repeats, random_normal(x.rows(), width, setup, "d_out"),
                  [&](Tape& tape) { return ops::linear(tape, tape.output(x), tape.output(weight)); });
 }
 
@@ -102,6 +108,7 @@ void report_step(const BenchOptions& options, Device device) {
   Stage stage = last_stage(recipe);
   stage.length = stage.min_length = options.length;
   stage.batch = stage.micro_batch = 1;
+  stage.data.validation.clear();
   recipe.stages = {stage};
   recipe.eval.reset();
   const Inputs inputs = open_inputs(recipe);
@@ -134,11 +141,10 @@ void run_bench(const BenchOptions& options) {
   if (options.kernel == "step") return report_step(options, device);
   require(options.recipe.empty(), "--recipe is for `bench step`; `bench {}` takes its sizes from flags",
           options.kernel);
-  apply_sets({}, options.engine.sets);  // refuses a misspelt key, also where no key has an effect
   const auto time = options.kernel == "attention" ? time_attention
                     : options.kernel == "mamba"   ? time_mamba
                                                   : time_linear;
-  const Timing timing = time(options, device);
+  const Timing timing = time(options, {apply_sets({}, options.engine.sets), device});
   if (options.json) {
     fmt::print("{{\"forward_s\": {:.6g}, \"backward_s\": {:.6g}}}\n", timing.forward, timing.backward);
   } else {

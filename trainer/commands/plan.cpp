@@ -10,20 +10,34 @@
 namespace spantrain {
 namespace {
 
-// A Hugging Face folder needs neither weights nor a tokenizer to be planned for.
-Plan plan_for(const Recipe& recipe, Index budget) {
+// A Hugging Face folder needs neither weights nor a tokenizer to be planned for, and a recipe that describes the model
+// needs no folder.
+StoredModel outline_of_model(const Recipe& recipe) {
+  if (recipe.model_json.empty()) {
+    const std::optional<Checkpoint> checkpoint = find_checkpoint(recipe.model_from);
+    return checkpoint ? checkpoint->model : read_hugging_face_config(recipe.model_from);
+  }
+  if (!recipe.model_from.empty())
+    tell(fmt::format("warning: {}. This plan rests on the sizes in the recipe.", explain_absent_model(recipe)));
   StoredModel start;
   start.config = recipe.model;
-  if (!recipe.model_from.empty()) {
-    const std::optional<Checkpoint> checkpoint = find_checkpoint(recipe.model_from);
-    start = checkpoint ? checkpoint->model : read_hugging_face_config(recipe.model_from);
+  return start;
+}
+
+Plan plan_for(const Recipe& recipe, Index budget) {
+  const StoredModel start = with_tokenizer(recipe, outline_of_model(recipe));
+  std::vector<std::shared_ptr<const SampleSource>> sources(recipe.stages.size());
+  if (!start.extras.tokenizer.empty()) {
+    const Inputs inputs = open_inputs(recipe, start, 0);
+    for (const std::string& note : inputs.row_notes) tell(note);
+    sources = inputs.sources;
+  } else if (recipe.model_json.empty()) {
+    tell("warning: the model has no tokenizer, so the data was not checked; training needs the key 'tokenizer'");
+  } else {
+    tell("warning: without the model's tokenizer, the data was not checked");
   }
-  start = with_tokenizer(recipe, std::move(start));
-  if (!start.extras.tokenizer.empty())
-    return make_plan(recipe, start.config, open_inputs(recipe, start, 0).sources, budget);
-  tell("warning: the model has no tokenizer, so the data was not checked; training needs the key 'tokenizer'");
-  return make_plan(recipe, start.config, std::vector<std::shared_ptr<const SampleSource>>(recipe.stages.size()),
-                   budget);
+  for (const std::string& warning : recipe_warnings(recipe, start.config)) tell(warning);
+  return make_plan(recipe, start.config, sources, budget);
 }
 
 void print_json(const Plan& plan) {
@@ -34,13 +48,14 @@ void print_json(const Plan& plan) {
         fmt::format(R"({{"tokens": {:.0f}, "flops": {:.0f}, "peak_bytes": {}, "recompute": {}, "fits": {}}})",
                     stage.tokens, stage.flops, stage.memory.peak, stage.recompute, plan.fits(number)));
   }
-  fmt::print("{{\"parameters\": {}, \"memory_bytes\": {}, \"stages\": [{}]}}\n", plan.parameters, plan.budget,
-             join(stages, ", "));
+  fmt::print("{{\"parameters\": {}, \"trained_parameters\": {}, \"memory_bytes\": {}, \"stages\": [{}]}}\n",
+             plan.parameters, plan.trained_parameters, plan.budget, join(stages, ", "));
 }
 
 void print_table(const Recipe& recipe, const Plan& plan) {
   constexpr std::string_view kRow = "{:<24} {:>7} {:>6} {:>7} {:>8} {:>8} {:>11}{}\n";
-  fmt::print("{} parameters, {} of memory\n\n", plan.parameters, format_bytes(plan.budget));
+  fmt::print("{} parameters, {} trained, {} of memory\n\n", plan.parameters, plan.trained_parameters,
+             format_bytes(plan.budget));
   fmt::print(kRow, "", "length", "batch", "steps", "tokens", "FLOPs", "peak", "");
   StagePlan total;
   Index steps = 0;
@@ -68,7 +83,6 @@ void run_plan(const PlanOptions& options) {
   const Device device = choose_device(options.engine.device);
   const Recipe recipe = load_recipe(options.recipe, options.engine.sets);
   const Plan plan = plan_for(recipe, options.memory.value_or(memory_budget(device)));
-  for (const std::string& warning : recipe_warnings(recipe)) tell(warning);
   if (options.json) {
     print_json(plan);
   } else {

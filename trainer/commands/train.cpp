@@ -1,5 +1,6 @@
 #include <cstdio>
 
+#include "checkpoints/base.h"
 #include "checkpoints/run_folder.h"
 #include "trainer/commands/commands.h"
 #include "trainer/open_model.h"
@@ -35,18 +36,20 @@ SavedState starting_state(const TrainOptions& options, const std::optional<Check
   return state;
 }
 
-Job prepare(const TrainOptions& options, const std::optional<Checkpoint>& checkpoint) {
+Job prepare(const TrainOptions& options, std::optional<Checkpoint>& checkpoint) {
   const Device device = choose_device(options.engine.device);
   SavedState state = starting_state(options, checkpoint);
   const Recipe& recipe = state.recipe;
   const Index stages = std::ssize(recipe.stages);
   const Index first_stage = next_stage(recipe, state.cursor).value_or(stages);
+  if (checkpoint) attach_base(checkpoint->model, recipe.model_from);
   Inputs inputs = checkpoint ? open_inputs(recipe, checkpoint->model, first_stage) : open_inputs(recipe);
   Plan plan = make_plan(recipe, inputs.start.config, inputs.sources, memory_budget(device));
   for (Index stage = first_stage; stage < stages; ++stage) {
     if (!plan.fits(stage)) throw InputError("{}", explain_misfit(recipe, plan, stage));
   }
-  for (const std::string& warning : recipe_warnings(recipe)) tell(warning);
+  for (const std::string& warning : recipe_warnings(recipe, inputs.start.config)) tell(warning);
+  for (const std::string& note : inputs.row_notes) tell(note);
   return {.state = std::move(state),
           .inputs = std::move(inputs),
           .plan = std::move(plan),
@@ -62,6 +65,15 @@ void write_report_of_failure(const RunFolder& folder) {
   } catch (const std::exception& error) {
     tell(fmt::format("warning: no report: {}", error.what()));
   }
+}
+
+void announce(const Job& job) {
+  const Plan& plan = job.plan;
+  const auto count = [](Index number) { return format_count(static_cast<double>(number)); };
+  const std::string trained =
+      plan.trained_parameters == plan.parameters ? "" : fmt::format(", training {}", count(plan.trained_parameters));
+  tell(fmt::format("{} parameters on {}, in {}{}", count(plan.parameters), describe(job.device),
+                   name_of(job.state.recipe.tuning.precision), trained));
 }
 
 void print_place(const char* label, const std::filesystem::path& path) {
@@ -84,8 +96,7 @@ int run_train(const TrainOptions& options) {
     folder.set_aside_checkpoints_after(first_step);
     folder.clear_marks();
   }
-  tell(
-      fmt::format("{} parameters on {}", format_count(static_cast<double>(job.plan.parameters)), describe(job.device)));
+  announce(job);
   if (checkpoint) tell(fmt::format("resuming after step {}, from {}", first_step, checkpoint->model.path.string()));
 
   checkpoint.reset();

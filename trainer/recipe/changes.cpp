@@ -5,6 +5,7 @@
 #include "core/files.h"
 #include "core/random.h"
 #include "core/text.h"
+#include "trainer/recipe/sections.h"
 #include "trainer/recipe/stages.h"
 
 namespace spantrain {
@@ -41,11 +42,32 @@ std::string fingerprint(const fs::path& path) {
   return fmt::format("{:016x}", sum);
 }
 
+// Those that shape the samples, by key.
 std::map<std::string, fs::path> data_files(const DataSettings& data) {
-  return {{"data.file", data.file},
-          {"data.haystack", data.haystack},
-          {"data.words.adjectives", data.adjectives},
-          {"data.words.nouns", data.nouns}};
+  std::map<std::string, fs::path> paths = {
+      {"data.haystack", data.haystack}, {"data.words.adjectives", data.adjectives}, {"data.words.nouns", data.nouns}};
+  for (std::size_t number = 0; number < data.files.size(); ++number)
+    paths[number == 0 ? "data.file" : fmt::format("data.file.{}", number)] = data.files[number].path;
+  return paths;
+}
+
+Values tuning_values(Tuning tuning) { return flatten(write_fields(tuning_fields(tuning))); }
+
+// The stage's keys that must stay as they are, but for paths: a file may move. With `may_end_anew`, not its end.
+Values binding_values(const Stage& stage, bool may_end_anew) {
+  const auto files = data_files(stage.data);
+  Values values = flatten(whole_stage(stage));
+  std::erase_if(values, [&](const auto& entry) {
+    const std::string& key = entry.first;
+    const bool is_end = key == "steps" || key.starts_with("until.");
+    const bool is_path = files.contains(key) || key.starts_with("data.file") || key == "data.validation";
+    return key == "name" || key == "micro_batch" || is_path || (may_end_anew && is_end);
+  });
+  if (stage.min_length == stage.length) values.erase("min_length");
+  std::vector<std::string> weights;
+  for (const WeightedFile& file : stage.data.files) weights.push_back(number_node(file.weight).text);
+  values["data.file (weights)"] = join(weights, ", ");
+  return values;
 }
 
 class Comparison {
@@ -56,6 +78,7 @@ class Comparison {
     const Recipe& old = before_.recipe;
     const Recipe& recipe = now_.recipe;
     compare("", {{"seed", std::to_string(old.seed)}}, {{"seed", std::to_string(recipe.seed)}});
+    compare("", tuning_values(old.tuning), tuning_values(recipe.tuning));
     if (old.model != recipe.model) {
       compare("model.", flatten(parse_yaml(old.model_json, "model")), flatten(parse_yaml(recipe.model_json, "model")));
     }
@@ -70,22 +93,13 @@ class Comparison {
       return differences_.push_back(fmt::format("stages.{}: removed", number));
     const Stage& old = before_.recipe.stages[number];
     const Stage& stage = now_.recipe.stages[number];
-    const auto files = data_files(stage.data);
-    const auto binding = [&](const Stage& version) {
-      Values values = flatten(whole_stage(version));
-      std::erase_if(values, [&](const auto& entry) {
-        const std::string& key = entry.first;
-        const bool is_end = key == "steps" || key.starts_with("until.");
-        return key == "name" || key == "micro_batch" || files.contains(key) || (steps_done && is_end);
-      });
-      if (version.min_length == version.length) values.erase("min_length");
-      return values;
-    };
-    compare(prefix, binding(old), binding(stage));
+    const Values was = binding_values(old, steps_done.has_value());
+    const Values is = binding_values(stage, steps_done.has_value());
+    compare(prefix, was, is);
     // The order of weighted tasks decides which samples they get, and flatten() sorts it away.
-    if (binding(old) == binding(stage) && old.data.tasks != stage.data.tasks)
-      note(prefix + "data.tasks", "in one order", "in another");
-    for (const auto& [key, path] : data_files(old.data)) compare_file(prefix + key, path, files.at(key));
+    if (was == is && old.data.tasks != stage.data.tasks) note(prefix + "data.tasks", "in one order", "in another");
+    auto files = data_files(stage.data);
+    for (const auto& [key, path] : data_files(old.data)) compare_file(prefix + key, path, files[key]);
     if (steps_done && stage.steps < *steps_done) {
       differences_.push_back(fmt::format("{}steps: now {}, but {} are done", prefix, stage.steps, *steps_done));
     }

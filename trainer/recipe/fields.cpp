@@ -185,4 +185,13 @@ Field section_field(std::string key, const Fields& fields) {
           [fields] { return write_fields(fields); }};
 }
 
+Field checked_section(std::string key, const Fields& fields, const std::function<void(const Node&)>& check) {
+  Field field = section_field(std::move(key), fields);
+  field.read = [fields, check](const Node& node) {
+    read_fields(node, fields);
+    check(node);
+  };
+  return field;
+}
+
 }  // namespace spantrain

@@ -64,6 +64,8 @@ Field seed_field(std::string key, std::uint64_t& value);
 Field boolean_field(std::string key, bool& value);
 Field path_field(std::string key, std::filesystem::path& value);
 Field section_field(std::string key, const Fields& fields);
+// A section with a check of the whole, after its keys are read.
+Field checked_section(std::string key, const Fields& fields, const std::function<void(const Node&)>& check);
 
 // `names` are in the order of the enumeration.
 template <class Enum>

@@ -1,5 +1,8 @@
 #include "trainer/recipe/node.h"
 
+#include <algorithm>
+#include <cctype>
+
 #include "core/text.h"
 
 namespace spantrain {
@@ -23,13 +26,19 @@ std::string in_quotes(std::string_view text) {
   return result + '"';
 }
 
+// Other keys, such as paths, need quotes.
+bool is_word(std::string_view key) {
+  return std::ranges::all_of(key, [](unsigned char letter) { return std::isalnum(letter) != 0 || letter == '_'; });
+}
+
 std::string one_line(const Node& node, bool quote_keys) {
   if (node.is(Node::Kind::null)) return "null";
   if (node.is(Node::Kind::scalar)) return node.quoted ? in_quotes(node.text) : node.text;
   const bool is_map = node.is(Node::Kind::map);
   std::vector<std::string> items;
   for (const Node& child : node.children) {
-    const std::string label = is_map ? (quote_keys ? in_quotes(child.key) : child.key) + ": " : "";
+    const std::string label =
+        is_map ? (quote_keys || !is_word(child.key) ? in_quotes(child.key) : child.key) + ": " : "";
     items.push_back(label + one_line(child, quote_keys));
   }
   return (is_map ? "{" : "[") + join(items, ", ") + (is_map ? "}" : "]");

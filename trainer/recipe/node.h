@@ -25,6 +25,7 @@ struct Node {
   std::string origin;            // "demo.yaml:12", or "--set seed=3"
   std::filesystem::path folder;  // where relative paths start
   bool from_flag = false;
+  bool replaces = false;  // a flag's value took the place of one in the file
 
   static Node plain(std::string text);
   static Node string(std::string text);

@@ -150,6 +150,7 @@ void apply_set(Node& root, const std::string& assignment) {
   if (keys.size() > kMostDepth) flag.refuse("the key has too many parts");
   Node* target = &root;
   for (const std::string_view key : keys) target = &descend(*target, std::string(key), flag);
+  flag.replaces = target->replaces || (!target->from_flag && !target->is(Node::Kind::null));
   *target = parse_flag_value(assignment.substr(equals + 1), flag);
   target->key = keys.back();
 }

@@ -2,10 +2,11 @@
 
 #include <algorithm>
 
-#include "checkpoints/config_json.h"
 #include "core/text.h"
 #include "data/tokenizer.h"
 #include "trainer/open_model.h"
+#include "trainer/recipe/data_section.h"
+#include "trainer/recipe/model_section.h"
 #include "trainer/recipe/sections.h"
 #include "trainer/recipe/shipped.h"
 #include "trainer/recipe/stages.h"
@@ -17,57 +18,13 @@ namespace fs = std::filesystem;
 
 constexpr Index kDefaultVocabulary = 1024;
 
-// Spells numbers and booleans as JSON does, and quotes all else.
-Node as_json(Node node) {
-  if (node.is(Node::Kind::scalar) && !node.quoted) {
-    const auto number = parse_number(node.text);
-    const auto answer = parse_boolean(node.text);
-    if (number) node.text = number_node(*number).text;
-    if (answer) node.text = *answer ? "true" : "false";
-    node.quoted = !number && !answer;
-  }
-  for (Node& child : node.children) child = as_json(std::move(child));
-  return node;
-}
-
-void read_model_keys(const Node& node, Recipe& recipe) {
-  std::vector<std::string> keys = config_keys();
-  keys.emplace_back("from");
-  check_keys(node, keys);
-  const Node* from = node.find("from");
-  Node sizes = Node::empty(Node::Kind::map);
-  for (const Node& child : node.children) {
-    if (child.key == "from" || child.is(Node::Kind::null)) continue;
-    if (from != nullptr) child.refuse("the model of 'model.from' has its own sizes; give one or the other");
-    if (child.key.starts_with("span_attention_")) child.refuse("set attention in the 'attention' section");
-    sizes.add(child.key, as_json(child));
-  }
-  if (from != nullptr) {
-    recipe.model_from = read_path(*from);
-    return;
-  }
-  recipe.model_json = json_text(sizes);
-  try {
-    recipe.model = parse_config(recipe.model_json, "model");
-  } catch (const InputError& error) {
-    node.blame(error);
-  }
-}
-
-Node write_model_keys(const Recipe& recipe) {
-  if (recipe.model_from.empty()) return parse_yaml(recipe.model_json, "model");
-  Node node = Node::empty(Node::Kind::map);
-  node.add("from", Node::string(recipe.model_from));
-  return node;
-}
-
 Fields recipe_fields(Recipe& recipe) {
-  Fields fields = {{"model", [&recipe](const Node& node) { read_model_keys(node, recipe); },
-                    [&recipe] { return write_model_keys(recipe); }},
-                   path_field("tokenizer", recipe.tokenizer)};
+  Fields fields = {model_field(recipe), path_field("tokenizer", recipe.tokenizer)};
   for (Field& field : model_settings_fields(recipe)) fields.push_back(std::move(field));
   fields.push_back(optimizer_field(recipe.optimizer));
+  fields.push_back(moe_field(recipe.moe));
   fields.push_back(stages_field(recipe));
+  fields.push_back(count_field("validate_every", recipe.validate_every, 0));
   fields.push_back(section_field("checkpoint", {count_field("every", recipe.checkpoint.every, 0),
                                                 count_field("keep", recipe.checkpoint.keep, 1)}));
   fields.push_back(eval_field(recipe));
@@ -87,15 +44,40 @@ Recipe read_recipe(const Node& root, const AttentionSettings& attention = Attent
   return recipe;
 }
 
-// Refuses the first path at or under `node` that leads nowhere. With `resuming`, the checkpoint stands in for two.
-void check_files(const Node& node, bool resuming) {
-  for (const Node& child : node.children) check_files(child, resuming);
-  const bool is_data = node.key == "file" || node.key == "haystack" || node.key == "adjectives" || node.key == "nouns";
-  const bool is_model = node.key == "from" || node.key == "tokenizer";
-  if (!node.is(Node::Kind::scalar) || !(is_data || (is_model && !resuming))) return;
+void check_exists(const Node& node) {
   const fs::path path = read_path(node);
   std::error_code error;
   if (!fs::exists(fs::status(path, error))) node.refuse(fmt::format("{}: {}", path.string(), error.message()));
+}
+
+// Refuses the first path at or under `node` that leads nowhere. With `resuming`, the checkpoint has the tokenizer.
+void check_files(const Node& node, bool resuming) {
+  if (node.key == "file") {
+    for (const Node& file : file_nodes(node)) check_exists(file);
+    return;
+  }
+  for (const Node& child : node.children) check_files(child, resuming);
+  const bool is_data =
+      node.key == "validation" || node.key == "haystack" || node.key == "adjectives" || node.key == "nouns";
+  if (node.is(Node::Kind::scalar) && (is_data || (node.key == "tokenizer" && !resuming))) check_exists(node);
+}
+
+// For a recipe with `model.from`, whose attention starts from that model's.
+Recipe read_fine_tune(const Node& root, Recipe draft, const Recipe* resumed) {
+  const Node& section = *root.find("model");
+  std::error_code error;
+  if (fs::exists(draft.model_from, error)) {
+    const ModelConfig config = read_model_config(draft.model_from);
+    check_description(section, config);
+    return read_recipe(root, config.attention.settings);
+  }
+  if (resumed != nullptr) return read_recipe(root, resumed->attention.settings);
+  if (error) check_exists(*section.find("from"));
+  describe_absent_model(section, draft);
+  Recipe recipe = read_recipe(root, draft.model.attention.settings);
+  recipe.model_json = draft.model_json;
+  recipe.model = draft.model;
+  return recipe;
 }
 
 // The `model` keys of a model from scratch that follow from its tokenizer, unless the recipe gives them.
@@ -123,11 +105,7 @@ Recipe load_recipe(const std::string& path_or_name, std::span<const std::string>
   const Recipe draft = read_recipe(root);
   check_files(root, resumed != nullptr);
 
-  if (!draft.model_from.empty()) {
-    const bool is_gone = resumed != nullptr && !fs::exists(draft.model_from);
-    return read_recipe(root,
-                       is_gone ? resumed->attention.settings : read_model_config(draft.model_from).attention.settings);
-  }
+  if (!draft.model_from.empty()) return read_fine_tune(root, draft, resumed);
   Node& model = *std::ranges::find(root.children, "model", &Node::key);
   for (const auto& [key, value] : vocabulary_keys(draft, resumed)) {
     if (model.find(key) == nullptr) model.add(key, Node::plain(value)).origin = model.origin;

@@ -1,88 +1,14 @@
 #include "trainer/recipe/sections.h"
 
-#include <algorithm>
-
-#include "data/needle_task.h"
-#include "data/prompt_template.h"
+#include "trainer/recipe/data_section.h"
 
 namespace spantrain {
 namespace {
-
-// A section with a check of the whole, after its keys are read.
-Field checked_section(std::string key, const Fields& fields, const std::function<void(const Node&)>& check) {
-  Field field = section_field(std::move(key), fields);
-  field.read = [fields, check](const Node& node) {
-    read_fields(node, fields);
-    check(node);
-  };
-  return field;
-}
-
-std::vector<std::string> read_task_names(const Node& node) {
-  const std::vector<std::string> known = needle_task_names();
-  std::vector<std::string> names;
-  for (const Node& item : read_items(node)) {
-    const std::string& name = known[read_choice(item, known)];
-    if (std::ranges::count(names, name) > 0) item.refuse(name + " is listed twice");
-    names.push_back(name);
-  }
-  return names;
-}
 
 Node list_of(const std::vector<std::string>& words) {
   Node list = Node::empty(Node::Kind::list);
   for (const std::string& word : words) list.add("", Node::plain(word));
   return list;
-}
-
-std::vector<WeightedTask> read_tasks(const Node& node) {
-  std::vector<WeightedTask> tasks;
-  if (node.is(Node::Kind::map)) {
-    check_keys(node, needle_task_names());
-    for (const Node& task : node.children) {
-      if (const double weight = read_number(task, kNotNegative); weight > 0) tasks.push_back({task.key, weight});
-    }
-    if (tasks.empty()) node.refuse("give at least one task a weight above 0");
-  } else if (!node.is(Node::Kind::null)) {
-    for (const std::string& name : read_task_names(node)) tasks.push_back({name});
-  }
-  return tasks;
-}
-
-Node write_tasks(const std::vector<WeightedTask>& tasks) {
-  if (tasks.empty()) return {};
-  const bool equal_shares = std::ranges::all_of(tasks, [](const WeightedTask& task) { return task.weight == 1; });
-  Node node = Node::empty(equal_shares ? Node::Kind::list : Node::Kind::map);
-  for (const WeightedTask& task : tasks) {
-    node.add(task.name, equal_shares ? Node::plain(task.name) : number_node(task.weight));
-  }
-  return node;
-}
-
-// `tasks` and `file` take each other's place: the inner section's wins over the outer's, and --set over the recipe.
-void choose_source(const Node& node, DataSettings& data) {
-  const Node* tasks = node.find("tasks");
-  const Node* file = node.find("file");
-  if (tasks != nullptr && file != nullptr) {
-    if (tasks->from_flag == file->from_flag) file->refuse("give either 'tasks' or 'file', not both");
-    (tasks->from_flag ? file : tasks) = nullptr;
-  }
-  if (file != nullptr) data.tasks.clear();
-  if (tasks != nullptr) data.file.clear();
-  if (data.tasks.empty() && data.file.empty()) node.refuse("nothing is left to train on; give 'tasks' or 'file'");
-}
-
-Field template_field(std::string& text) {
-  const auto read = [&text](const Node& node) {
-    if (node.is(Node::Kind::map)) node.refuse("put a template that starts with { in quotes");
-    text = read_string(node);
-    try {
-      const PromptTemplate checked(text);
-    } catch (const InputError& error) {
-      node.refuse(error.what());
-    }
-  };
-  return {"template", read, [&text] { return Node::string(text); }};
 }
 
 Field betas_field(OptimizerRecipe& optimizer) {
@@ -107,11 +33,39 @@ Field recompute_field(Recompute& recompute) {
   return field;
 }
 
-Field precision_field() {
-  const auto read = [](const Node& node) {
-    if (read_choice(node, {"fp32", "bf16"}) != 0) node.refuse("this version cannot compute in bf16; use fp32");
+Field precision_field(DType& precision) {
+  const auto read = [&precision](const Node& node) {
+    precision = read_choice(node, {"fp32", "bf16"}) == 0 ? DType::fp32 : DType::bf16;
   };
-  return {"precision", read, [] { return Node::plain("fp32"); }};
+  return {"precision", read, [&precision] { return Node::plain(precision == DType::fp32 ? "fp32" : "bf16"); }};
+}
+
+Field patterns_field(std::string key, std::vector<std::string>& patterns) {
+  const auto read = [&patterns](const Node& node) {
+    patterns.clear();
+    if (node.is(Node::Kind::null) || (node.is(Node::Kind::list) && node.children.empty())) return;
+    for (const Node& item : read_items(node)) patterns.push_back(read_string(item));
+  };
+  const auto write = [&patterns] {
+    Node list = Node::empty(Node::Kind::list);
+    for (const std::string& pattern : patterns) list.add("", Node::string(pattern));
+    return list;
+  };
+  return {std::move(key), read, write};
+}
+
+// Any map turns adapters on, unless its rank is 0.
+Field lora_field(LoraSettings& lora) {
+  constexpr Index kDefaultRank = 16;
+  const Fields fields = {count_field("rank", lora.rank, 0), number_field("alpha", lora.alpha, kPositive),
+                         patterns_field("targets", lora.targets), patterns_field("also_train", lora.also_train)};
+  const auto read = [&lora, fields](const Node& node) {
+    if (lora.rank == 0) lora.rank = kDefaultRank;
+    read_fields(node, fields);
+    if (node.is(Node::Kind::null) || lora.rank == 0) lora = {};
+    if (lora.targets.empty()) node.refuse("'targets' is empty; name the linear layers that get an adapter");
+  };
+  return {"lora", read, [&lora, fields] { return lora.rank > 0 ? write_fields(fields) : Node(); }};
 }
 
 Field lengths_field(std::vector<Index>& lengths) {
@@ -169,16 +123,9 @@ Field attention_field(AttentionRecipe& attention) {
   });
 }
 
-Field data_field(DataSettings& data) {
-  const Fields fields = {
-      {"tasks", [&data](const Node& node) { data.tasks = read_tasks(node); },
-       [&data] { return write_tasks(data.tasks); }},
-      path_field("file", data.file),
-      path_field("haystack", data.haystack),
-      section_field("words", {path_field("adjectives", data.adjectives), path_field("nouns", data.nouns)}),
-      template_field(data.prompt_template),
-      count_field("questions", data.questions, 1)};
-  return checked_section("data", fields, [&data](const Node& node) { choose_source(node, data); });
+Field moe_field(MoeRecipe& moe) {
+  return section_field("moe", {number_field("bias_rate", moe.bias_rate, kShare),
+                               number_field("balance_weight", moe.balance_weight, kNotNegative)});
 }
 
 Field optimizer_field(OptimizerRecipe& optimizer) {
@@ -200,10 +147,17 @@ Field eval_field(Recipe& recipe) {
   return {"eval", read, [&recipe] { return recipe.eval ? write_fields(eval_fields(*recipe.eval)) : Node(); }};
 }
 
+Fields tuning_fields(Tuning& tuning) {
+  return {precision_field(tuning.precision), patterns_field("freeze", tuning.frozen), lora_field(tuning.lora)};
+}
+
 Fields model_settings_fields(ModelSettings& settings) {
-  return {seed_field("seed", settings.seed),   precision_field(),
-          recompute_field(settings.recompute), boolean_field("skip_unread_rows", settings.skip_unread_rows),
-          attention_field(settings.attention), data_field(settings.data)};
+  Fields fields = tuning_fields(settings.tuning);
+  fields.insert(fields.begin(), seed_field("seed", settings.seed));
+  fields.insert(fields.end(),
+                {recompute_field(settings.recompute), boolean_field("skip_unread_rows", settings.skip_unread_rows),
+                 attention_field(settings.attention), data_field(settings.data)});
+  return fields;
 }
 
 }  // namespace spantrain

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "core/text.h"
+#include "trainer/recipe/data_section.h"
 #include "trainer/recipe/sections.h"
 
 namespace spantrain {
@@ -53,7 +54,8 @@ Fields stage_fields(Stage& stage) {
           until_field(stage.until),
           attention_field(stage.attention),
           data_field(stage.data),
-          optimizer_field(stage.optimizer)};
+          optimizer_field(stage.optimizer),
+          moe_field(stage.moe)};
 }
 
 // A stage that overrides nothing.
@@ -62,6 +64,7 @@ Stage inherited(const Recipe& recipe) {
   stage.attention = recipe.attention;
   stage.data = recipe.data;
   stage.optimizer = recipe.optimizer;
+  stage.moe = recipe.moe;
   return stage;
 }
 
@@ -94,10 +97,13 @@ Stage read_stage(const Node& node, const Recipe& recipe) {
 Node write_stage(const Stage& stage, const Recipe& recipe) {
   const Node base = whole_stage(inherited(recipe));
   Node node = whole_stage(stage);
+  // Either of these keys, given alone, would take the other's place.
+  const bool has_own_mix = stage.data.tasks != recipe.data.tasks || stage.data.files != recipe.data.files;
   for (Node& section : node.children) {
     const Node* outer = base.find(section.key);
     if (outer == nullptr || !section.is(Node::Kind::map)) continue;
-    std::erase_if(section.children, [outer](const Node& child) {
+    std::erase_if(section.children, [outer, has_own_mix](const Node& child) {
+      if (has_own_mix && (child.key == "tasks" || child.key == "file")) return child.is(Node::Kind::null);
       return flow_text(child) == flow_text(*std::ranges::find(outer->children, child.key, &Node::key));
     });
   }

@@ -6,7 +6,8 @@
 
 namespace spantrain {
 
-// The recipe's attention, data and optimizer must be read first. A stage is written with only what differs from them.
+// The recipe's attention, data, optimizer and moe must be read first. A stage is written with only what differs from
+// them.
 Field stages_field(Recipe& recipe);
 
 // Every key of the stage, inherited ones included.

@@ -67,12 +67,17 @@ std::string headlines(const RunRecord& run) {
     Index longest = 0;
     double tokens = 0;
     double seconds = 0;
+    Reading validation_loss;
     for (const StageRecord& stage : run.stages) {
       longest = std::max(longest, stage.length);
       tokens += stage.sum(&StepRecord::tokens);
       seconds += stage.sum(&StepRecord::seconds);
+      for (const StepRecord& step : stage.steps) {
+        if (step.validation_loss) validation_loss = step.validation_loss;
+      }
     }
     add("Last loss", format_loss(run.stages.back().at_end(&StepRecord::loss)));
+    if (validation_loss) add("Validation loss", format_loss(validation_loss));
     add("Trained up to", format_length(longest));
     add("Steps", std::to_string(run.stages.back().steps.back().step));
     add("Tokens", format_count(tokens));
@@ -98,12 +103,17 @@ std::string curves(const RunRecord& run) {
     if (!chart.empty()) html += section(title, note, chart);
   };
   add("Loss by stage",
-      "Cross-entropy of the answer, on a logarithmic scale. Short stages are widened; where steps are merged, the line "
+      "Cross-entropy of the supervised tokens, on a logarithmic scale. Short stages are widened; where steps are "
+      "merged, the line "
       "is their mean and the shade their range.",
       &StepRecord::loss, ChartScale::logarithmic);
+  add("Validation loss", "The same on <code>data.validation</code>, which is not trained on.",
+      &StepRecord::validation_loss, ChartScale::logarithmic);
   add("Routing hit rate", "How often the spans that the router chose held the needle.", &StepRecord::hit_rate,
       ChartScale::share);
   add("Accuracy", "How often the likeliest token was the answer's next one.", &StepRecord::accuracy, ChartScale::share);
+  add("Expert load", "The busiest expert's tokens over the mean of its layer; 1 is even.", &StepRecord::largest_load,
+      ChartScale::logarithmic);
   return html;
 }
 

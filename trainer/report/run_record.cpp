@@ -7,6 +7,7 @@
 #include "core/files.h"
 #include "core/text.h"
 #include "trainer/recipe/recipe.h"
+#include "trainer/training/expert_load.h"
 
 namespace spantrain {
 namespace {
@@ -34,6 +35,15 @@ std::string text(const Json& object, const char* key) {
   return found != object.end() && found->is_string() ? found->get<std::string>() : "";
 }
 
+Reading largest_load_of(const Json& line) {
+  if (!line.contains("expert_load")) return std::nullopt;
+  try {
+    return largest_load(line["expert_load"].get<ExpertLoads>());
+  } catch (const Json::exception&) {
+    return std::nullopt;
+  }
+}
+
 StepRecord step_of(const Json& line) {
   const double tokens = number(line, "tokens").value_or(0);
   const double speed = number(line, "tokens_per_s").value_or(0);
@@ -41,8 +51,10 @@ StepRecord step_of(const Json& line) {
           .tokens = tokens,
           .seconds = speed > 0 ? tokens / speed : 0,
           .loss = number(line, "loss"),
+          .validation_loss = number(line, "validation_loss"),
           .accuracy = number(line, "accuracy"),
-          .hit_rate = number(line, "hit_rate")};
+          .hit_rate = number(line, "hit_rate"),
+          .largest_load = largest_load_of(line)};
 }
 
 std::vector<StageRecord> stages_of(std::string_view metrics) {

@@ -18,8 +18,10 @@ struct StepRecord {
   double tokens = 0;
   double seconds = 0;
   Reading loss;
+  Reading validation_loss;
   Reading accuracy;
   Reading hit_rate;
+  Reading largest_load;  // of an expert, over its layer's mean
 };
 
 struct StageRecord {

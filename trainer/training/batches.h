@@ -5,6 +5,7 @@
 #include <deque>
 #include <exception>
 #include <mutex>
+#include <span>
 #include <thread>
 #include <vector>
 
@@ -22,6 +23,9 @@ struct StepData {
 };
 
 void append_sample(Batch& batch, const TrainingSample& sample);
+
+// In order, `size` of them to a batch.
+std::vector<Batch> pack(std::span<const TrainingSample> samples, Index size);
 
 // A pure function of its arguments. The step takes the samples from `first_sample` on.
 StepData make_step_data(const SampleSource& source, const Stage& stage, std::uint64_t seed, Index first_sample);

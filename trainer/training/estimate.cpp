@@ -1,6 +1,7 @@
 #include "trainer/training/estimate.h"
 
 #include <algorithm>
+#include <cmath>
 
 #include "core/text.h"
 #include "trainer/training/flops.h"
@@ -9,25 +10,59 @@
 namespace spantrain {
 namespace {
 
-// The longest among a few samples.
-Index answer_tokens(const SampleSource* source, const Stage& stage) {
+// What a stage's samples are like.
+struct SampleShape {
+  Index longest = 0;
+  Index most_supervised = 0;  // tokens, of a sample that long
+  Index supervised = 0;       // of a typical one
+};
+
+Index mean_length(const Stage& stage) { return (stage.min_length + stage.length) / 2; }
+
+// An answer's length does not depend on the haystack's.
+SampleShape shape_of_tasks(const SampleSource* source, const Stage& stage) {
   constexpr Index kTypical = 10;
   constexpr Index kSamples = 8;
-  if (source == nullptr) return std::min(kTypical, stage.length - 1);
-  Index longest = 1;
-  for (Index number = 0; number < kSamples; ++number) {
-    longest = std::max(longest, std::ssize(source->sample(number, stage.min_length).supervised));
+  Index answer = source == nullptr ? std::min(kTypical, stage.length - 1) : 1;
+  for (Index number = 0; number < kSamples && source != nullptr; ++number) {
+    answer = std::max(answer, std::ssize(source->sample(number, stage.min_length).supervised));
   }
-  return longest;
+  return {stage.length, answer, answer};
 }
 
-Batch largest_batch(const Stage& stage, Index answer) {
-  TrainingSample sample{std::vector<Index>(stage.length), {}};
-  for (Index position = stage.length - answer; position < stage.length; ++position)
+// A file's rows may have loss on any share of their tokens, up to all but the first.
+SampleShape shape_of_rows(const SampleSource* source, const Stage& stage) {
+  if (source == nullptr) return {stage.length, stage.length - 1, mean_length(stage) - 1};
+  Index longest = stage.data.tasks.empty() ? 0 : stage.length;
+  for (const RowCounts& counts : source->row_counts()) longest = std::clamp(counts.longest, longest, stage.length);
+
+  constexpr Index kSampledTokens = Index{2} << 20;
+  Index most = 1;
+  double supervised = 0;
+  double tokens = 0;
+  for (Index number = std::clamp<Index>(kSampledTokens / stage.length, 8, 256) - 1; number >= 0; --number) {
+    const TrainingSample sample = source->sample(number, stage.min_length);
+    most = std::max(most, ceil_div(std::ssize(sample.supervised) * (longest - 1), std::ssize(sample.tokens) - 1));
+    supervised += static_cast<double>(sample.supervised.size());
+    tokens += static_cast<double>(sample.tokens.size());
+  }
+  return {longest, most, std::lround(supervised / tokens * static_cast<double>(mean_length(stage)))};
+}
+
+Batch largest_batch(const Stage& stage, const SampleShape& shape) {
+  TrainingSample sample{std::vector<Index>(shape.longest), {}};
+  for (Index position = shape.longest - shape.most_supervised; position < shape.longest; ++position)
     sample.supervised.push_back({position, {0, 1}});
   Batch batch;
   for (Index number = 0; number < stage.micro_batch; ++number) append_sample(batch, sample);
   return batch;
+}
+
+template <class Counts>
+Index count_parameters(Model& model, Counts counts) {
+  Index count = 0;
+  for (const Parameter* parameter : model.parameters()) count += counts(*parameter) ? parameter->size() : 0;
+  return count;
 }
 
 MemoryUse rehearse(Model& model, const Batch& batch, const StepOptions& options) {
@@ -36,12 +71,12 @@ MemoryUse rehearse(Model& model, const Batch& batch, const StepOptions& options)
   return memory_use(Device::rehearsal);
 }
 
-StagePlan plan_stage(Model& model, const Recipe& recipe, const Stage& stage, Index answer, Index budget) {
-  model.set_attention(stage.attention.settings, recipe.seed);
-  const Batch batch = largest_batch(stage, answer);
+StagePlan plan_stage(Model& model, const Recipe& recipe, const Stage& stage, const SampleSource* source, Index budget) {
+  const SampleShape shape = stage.data.files.empty() ? shape_of_tasks(source, stage) : shape_of_rows(source, stage);
+  const Batch batch = largest_batch(stage, shape);
   StagePlan plan;
   plan.tokens = tokens_per_step(stage) * static_cast<double>(stage.steps);
-  plan.flops = sequence_flops(model, (stage.min_length + stage.length) / 2, answer, recipe.skip_unread_rows) *
+  plan.flops = sequence_flops(model, mean_length(stage), shape.supervised, recipe.skip_unread_rows) *
                static_cast<double>(stage.batch) * static_cast<double>(stage.steps);
   plan.recompute = recipe.recompute == Recompute::on;
   plan.memory = rehearse(model, batch, step_options(recipe, stage, plan.recompute));
@@ -60,16 +95,23 @@ Index memory_budget(Device device) { return memory_capacity(device) / 100 * 85; 
 
 Plan make_plan(const Recipe& recipe, const ModelConfig& config,
                std::span<const std::shared_ptr<const SampleSource>> sources, Index budget) {
-  Model model(config, Device::rehearsal);
+  Model model(config, Device::rehearsal, recipe.tuning);
   const Optimizer optimizer(model);
   Plan plan;
   plan.budget = budget;
-  for (std::size_t number = 0; number < recipe.stages.size(); ++number) {
+  plan.stages.resize(recipe.stages.size());
+  for (Index number = 0; number < std::ssize(recipe.stages); ++number) {
     const Stage& stage = recipe.stages[number];
-    const Index answer = answer_tokens(sources[number].get(), stage);
-    plan.stages.push_back(stage.steps > 0 ? plan_stage(model, recipe, stage, answer, budget) : StagePlan());
+    if (stage.steps == 0) continue;
+    model.set_attention(stage.attention.settings, recipe.seed);
+    const Index trained = count_parameters(model, [](const Parameter& p) { return p.trained; });
+    require(trained > 0, "{} has nothing to train: 'freeze' covers every parameter that it uses",
+            stage_label(recipe, number));
+    plan.trained_parameters = std::max(plan.trained_parameters, trained);
+    plan.stages[number] = plan_stage(model, recipe, stage, sources[number].get(), budget);
   }
-  for (const Parameter* parameter : model.parameters()) plan.parameters += element_count(parameter->shape);
+  plan.parameters =
+      count_parameters(model, [](const Parameter& p) { return p.role != Role::adapter && p.role != Role::buffer; });
   return plan;
 }
 
@@ -86,6 +128,8 @@ std::string explain_misfit(const Recipe& recipe, const Plan& plan, Index stage) 
     if (recipe.stages[stage].micro_batch > 1) cures.push_back(fmt::format("a smaller stages.{}.micro_batch", stage));
     cures.push_back(fmt::format("a shorter stages.{}.length", stage));
   }
+  if (recipe.tuning.precision == DType::fp32) cures.emplace_back("precision: bf16");
+  if (recipe.tuning.lora.rank == 0 && !recipe.model_from.empty()) cures.emplace_back("lora");
   cures.emplace_back("a smaller model");
   return fmt::format("{} does not fit in memory: it needs {} ({}), of {} available. Try {}.",
                      stage_label(recipe, stage), format_bytes(memory.peak), describe_peak(memory),

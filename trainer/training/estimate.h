@@ -19,8 +19,9 @@ struct StagePlan {
 };
 
 struct Plan {
-  Index parameters = 0;  // at the end of the run
-  Index budget = 0;      // bytes
+  Index parameters = 0;          // at the end of the run, without adapters or the routers' biases
+  Index trained_parameters = 0;  // in the stage that trains the most, with adapters
+  Index budget = 0;              // bytes
   std::vector<StagePlan> stages;
 
   bool fits(Index stage) const { return stages[stage].memory.peak <= budget; }
@@ -29,8 +30,9 @@ struct Plan {
 // The share of a device's memory that tensors may take.
 Index memory_budget(Device device);
 
-// Rehearses each stage's largest micro-batch on a device that only counts memory. `sources` tell the length of the
-// answers; a stage whose source is null is given a typical one.
+// Rehearses each stage's largest micro-batch on a device that only counts memory. `sources` tell how many rows
+// carry loss; for a null one, that is a typical answer's, or all with a file. Refuses a tuning that does not suit the
+// model, or that leaves a stage nothing to train.
 Plan make_plan(const Recipe& recipe, const ModelConfig& config,
                std::span<const std::shared_ptr<const SampleSource>> sources, Index budget);
 

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "checkpoints/stored_tensor.h"
-
 namespace spantrain {
 namespace {
 
@@ -27,13 +25,23 @@ double attention_multiply_adds(const AttentionConfig& attention, Index length, I
   return static_cast<double>(work) / kSamples * static_cast<double>(rows * attention.heads * attention.head_dim);
 }
 
-// Keys and values are needed for every row, whichever rows are read.
-double matrix_multiply_adds(ParameterGroup& group, Index length, Index rows) {
+// The rows that a matrix is applied to, of the `rows` that its layer computes.
+double rows_through(const Parameter& matrix, const MoeConfig& moe, Index length, Index rows) {
+  // Keys and values are needed for every row, whichever rows are read.
+  if (name_matches("[kv]_proj", matrix.name)) return static_cast<double>(length);
+  if (name_matches("experts", matrix.name))
+    return static_cast<double>(rows * moe.top_k) / static_cast<double>(moe.experts);
+  return static_cast<double>(rows);
+}
+
+// Of both passes.
+double matrix_multiply_adds(ParameterGroup& group, const MoeConfig& moe, Index length, Index rows) {
   double sum = 0;
   for (const Parameter& parameter : group.parameters()) {
-    if (!parameter.present || !parameter.trained || parameter.shape.size() < 2) continue;
-    const bool every_row = parameter.name.ends_with(".k_proj.weight") || parameter.name.ends_with(".v_proj.weight");
-    sum += static_cast<double>(element_count(parameter.shape)) * static_cast<double>(every_row ? length : rows);
+    const bool rests = parameter.role == Role::search && !parameter.trained;
+    if (rests || parameter.shape.size() < 2) continue;
+    sum +=
+        (parameter.frozen ? 2 : 3) * static_cast<double>(parameter.size()) * rows_through(parameter, moe, length, rows);
   }
   return sum;
 }
@@ -43,22 +51,22 @@ double matrix_multiply_adds(ParameterGroup& group, Index length, Index rows) {
 double sequence_flops(Model& model, Index length, Index loss_rows, bool skip_unread_rows) {
   const ModelConfig& config = model.config();
   const std::vector<ParameterGroup*> groups = model.groups();
-  double sum = matrix_multiply_adds(*groups.back(), length, loss_rows);
+  double sum = matrix_multiply_adds(*groups.back(), config.moe, length, loss_rows);
   Index rows = skip_unread_rows ? loss_rows : length;
   for (Index layer = std::ssize(config.pattern) - 1; layer >= 0; --layer) {
     const char kind = config.pattern[layer];
     if (kind == 'M') {
       rows = length;
       const MambaConfig& mamba = config.mamba;
-      sum += 2 * static_cast<double>(length) * static_cast<double>(mamba.heads * mamba.head_dim * mamba.state_size);
+      sum += 3 * 2 * static_cast<double>(length) * static_cast<double>(mamba.heads * mamba.head_dim * mamba.state_size);
     }
-    sum += matrix_multiply_adds(*groups[layer + 1], length, rows);
+    sum += matrix_multiply_adds(*groups[layer + 1], config.moe, length, rows);
     if (kind == '*') {
-      sum += attention_multiply_adds(config.attention, length, rows);
+      sum += 3 * attention_multiply_adds(config.attention, length, rows);
       rows = length;
     }
   }
-  return 3 * 2 * sum;
+  return 2 * sum;
 }
 
 }  // namespace spantrain

@@ -6,7 +6,7 @@
 namespace spantrain {
 
 // Of matrix products, scans and attention, for one sequence whose last `loss_rows` rows carry loss. The backward
-// pass counts as twice the forward one.
+// pass counts as twice the forward one, or once for a frozen matrix. A token pays only for the experts that it chooses.
 double sequence_flops(Model& model, Index length, Index loss_rows, bool skip_unread_rows);
 
 }  // namespace spantrain

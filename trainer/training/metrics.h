@@ -4,6 +4,7 @@
 #include <cstdio>
 #include <filesystem>
 #include <memory>
+#include <string>
 
 #include "trainer/training/trainer.h"
 
@@ -16,14 +17,21 @@ class MetricsLog {
 
   // `cursor` is the one after the step.
   void append(const Recipe& recipe, const Cursor& cursor, const StepReport& report);
+  // Whether the file ends with the line of the last step done, and that has no validation loss yet.
+  bool lacks_validation() const { return lacks_validation_; }
+  // Into that line.
+  void add_validation(double loss);
   // To the disk, so that a checkpoint never gets there before the lines of its steps.
   void sync();
 
  private:
+  // Over the file's last `replaced` bytes.
+  void write(const std::string& text, long replaced);
   void check(bool succeeded) const;
 
   std::filesystem::path path_;
   std::unique_ptr<std::FILE, int (*)(std::FILE*)> file_;
+  bool lacks_validation_ = false;
 };
 
 }  // namespace spantrain

@@ -3,15 +3,12 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <map>
 
 #include "kernels/adamw/adamw.h"
 
 namespace spantrain {
 namespace {
-
-bool is_finite(const Tensor& tensor) {
-  return std::ranges::all_of(tensor.download(), [](float value) { return std::isfinite(value); });
-}
 
 StoredTensor stored(const Parameter& parameter, const Tensor& tensor) {
   return {parameter.name, parameter.shape, DType::fp32, [tensor] { return tensor.download(); }};
@@ -23,23 +20,35 @@ Optimizer::Optimizer(Model& model) : sum_of_squares_(1, 1, DType::fp32, model.de
   model.allocate_gradients();
   for (ParameterGroup* group : model.groups()) {
     const Index size = group->values().size();
+    if (size == 0) continue;
     const Tensor first = Tensor::zeros(1, size, DType::fp32, model.device(), Purpose::optimizer);
     const Tensor second = Tensor::zeros(1, size, DType::fp32, model.device(), Purpose::optimizer);
     group_gradients_.push_back(group->gradients());
     for (const Parameter& parameter : group->parameters()) {
+      if (parameter.frozen) continue;
       const Range place = parameter.place;
+      const Tensor& working = parameter.variable.value;
       slots_.push_back({&parameter, group->values().slice_columns(place), group->gradients().slice_columns(place),
-                        first.slice_columns(place), second.slice_columns(place)});
+                        first.slice_columns(place), second.slice_columns(place),
+                        working.dtype() == DType::fp32 ? Tensor() : working});
     }
   }
 }
 
-double Optimizer::gradient_norm() const {
+double Optimizer::sum_of_squares(std::span<const Tensor> tensors) const {
   std::array<float, 1> sum{};
   sum_of_squares_.upload(sum);
-  for (const Tensor& gradients : group_gradients_) kernels::add_sum_of_squares(gradients, sum_of_squares_);
+  for (const Tensor& tensor : tensors) kernels::add_sum_of_squares(tensor, sum_of_squares_);
   copy_to_host(sum_of_squares_, sum.data());
-  return std::sqrt(static_cast<double>(sum[0]));
+  return sum[0];
+}
+
+double Optimizer::gradient_norm() const { return std::sqrt(sum_of_squares(group_gradients_)); }
+
+// The device's sum clears a sound tensor. It may also overflow on large elements, so the host has the last word.
+bool Optimizer::is_finite(const Tensor& tensor) const {
+  return std::isfinite(sum_of_squares({&tensor, 1})) ||
+         std::ranges::all_of(tensor.download(), [](float value) { return std::isfinite(value); });
 }
 
 void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradient_norm) {
@@ -53,7 +62,7 @@ void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradie
                                   .weight_decay = slot.parameter->shape.size() > 1 ? settings.weight_decay : 0,
                                   .gradient_scale = scale,
                                   .step = ++slot.updates};
-    kernels::adamw_update(step, slot.weights, slot.gradients, slot.first, slot.second);
+    kernels::adamw_update(step, slot.weights, slot.gradients, slot.first, slot.second, slot.rounded);
   }
 }
 
@@ -80,12 +89,12 @@ std::vector<StoredMoments> Optimizer::moments() const {
 }
 
 void Optimizer::load_moments(const std::vector<StoredMoments>& moments) {
+  std::map<std::string, Slot*> by_name;
+  for (Slot& slot : slots_) by_name[slot.parameter->name] = &slot;
   for (const StoredMoments& saved : moments) {
-    const auto slot =
-        std::ranges::find_if(slots_, [&](const Slot& some) { return some.parameter->name == saved.first.name; });
-    require(
-        slot != slots_.end() && slot->parameter->shape == saved.first.shape && saved.second.shape == saved.first.shape,
-        "the checkpoint's optimizer state for {} fits no parameter of its model", saved.first.name);
+    Slot* slot = by_name[saved.first.name];
+    require(slot != nullptr && slot->parameter->shape == saved.first.shape && saved.second.shape == saved.first.shape,
+            "the checkpoint's optimizer state for {} fits no parameter of its model", saved.first.name);
     slot->first.upload(saved.first.read());
     slot->second.upload(saved.second.read());
     slot->updates = saved.updates;

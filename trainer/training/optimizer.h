@@ -2,6 +2,7 @@
 #pragma once
 
 #include <optional>
+#include <span>
 #include <string>
 #include <vector>
 
@@ -13,14 +14,15 @@ namespace spantrain {
 
 class Optimizer {
  public:
-  // Gives `model`, which must outlive the optimizer, its gradients.
+  // Gives `model`, which must outlive the optimizer, its gradients. Frozen parameters get no moments.
   explicit Optimizer(Model& model);
 
   double gradient_norm() const;
   // Updates the parameters that are being trained, and clears their gradients. Vectors get no weight decay.
   void update(const OptimizerRecipe& settings, double lr, double gradient_norm);
 
-  // Names the first tensor with an element that is not finite. Weights and moments are looked at before gradients.
+  // Names the first tensor with an element that is not finite. Weights and moments are looked at before gradients,
+  // and frozen weights not at all.
   std::optional<std::string> first_non_finite() const;
 
   // Of the parameters that have been updated. The result reads from this optimizer.
@@ -35,8 +37,12 @@ class Optimizer {
     Tensor gradients;
     Tensor first;
     Tensor second;
+    Tensor rounded;     // the bf16 copy of the weights, if there is one
     Index updates = 0;  // a search query's count starts late
   };
+
+  double sum_of_squares(std::span<const Tensor> tensors) const;
+  bool is_finite(const Tensor& tensor) const;
 
   std::vector<Tensor> group_gradients_;
   std::vector<Slot> slots_;

@@ -37,6 +37,7 @@ void Progress::add(const Cursor& cursor, const StepReport& report) {
   interval_.tokens += static_cast<double>(report.tokens);
   interval_.seconds += report.seconds;
   interval_.sum += report.score;
+  add_loads(interval_.expert_loads, report.expert_loads);
   step_ = cursor.step;
   stage_ = cursor.stage;
   stage_steps_ = cursor.stage_steps;
@@ -56,10 +57,12 @@ std::string Progress::line() const {
   const auto steps = static_cast<double>(interval_.steps);
   const double rate = interval_.tokens / interval_.seconds;
   const std::string hits = sum.searches == 0 ? "" : fmt::format("  hits {:.0f}%", 100 * sum.hit_rate());
-  return fmt::format("stage {} {}/{}  step {}  loss {:.4f}  acc {:.0f}%{}  lr {:.1e}  {} tokens/s  {}  {} left", stage_,
-                     stage_steps_, recipe_.stages[stage_].steps, step_, sum.loss / steps, 100 * sum.accuracy / steps,
-                     hits, lr_, format_count(rate), format_bytes(memory_use(device_).peak),
-                     format_duration(tokens_left_ / rate));
+  const std::string load =
+      interval_.expert_loads.empty() ? "" : fmt::format("  load {:.1f}x", largest_load(interval_.expert_loads));
+  return fmt::format("stage {} {}/{}  step {}  loss {:.4f}  acc {:.0f}%{}{}  lr {:.1e}  {} tokens/s  {}  {} left",
+                     stage_, stage_steps_, recipe_.stages[stage_].steps, step_, sum.loss / steps,
+                     100 * sum.accuracy / steps, hits, load, lr_, format_count(rate),
+                     format_bytes(memory_use(device_).peak), format_duration(tokens_left_ / rate));
 }
 
 void Progress::show() {

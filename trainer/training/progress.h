@@ -31,6 +31,7 @@ class Progress {
     double tokens = 0;
     double seconds = 0;
     StepScore sum;
+    ExpertLoads expert_loads;
   };
 
   std::string line() const;

@@ -1,5 +1,6 @@
 #include "trainer/training/run.h"
 
+#include "checkpoints/base.h"
 #include "checkpoints/run_folder.h"
 #include "core/text.h"
 #include "trainer/open_model.h"
@@ -29,6 +30,7 @@ Run::Run(Job job, const RunFolder& folder, Deadline deadline, bool saved)
       metrics_(folder / "metrics.jsonl", job_.state.cursor.step),
       saved_(saved) {
   trainer_.resume(job_.state.cursor, job_.moments);
+  if (!recipe_.model_from.empty()) choose_base(job_.inputs.start, trainer_.model(), folder.path());
   // These keep their files open, and a pruned checkpoint must give its space back.
   job_.inputs.start.weights.clear();
   job_.moments.clear();
@@ -36,14 +38,18 @@ Run::Run(Job job, const RunFolder& folder, Deadline deadline, bool saved)
 }
 
 bool Run::work() {
-  // The job before may have been stopped in this evaluation.
-  if (evaluation_is_due() && !fs::exists(evaluation_folder(folder_, cursor().step)) && !evaluate_on_the_way())
-    return false;
-  std::optional<Index> stage = next_stage(recipe_, cursor());
-  while (stage && !must_stop_before(recipe_.stages[*stage]) && train_stage(*stage))
-    stage = next_stage(recipe_, cursor());
+  // The job before may have been stopped in this validation or evaluation.
+  const auto owes_evaluation = [this] {
+    return evaluation_is_due() && !fs::exists(evaluation_folder(folder_, cursor().step));
+  };
+  bool going = (!validation_is_due() || validate()) && (!owes_evaluation() || evaluate_on_the_way());
+  while (going) {
+    const std::optional<Index> stage = next_stage(recipe_, cursor());
+    if (!stage) break;
+    going = !must_stop_before(recipe_.stages[*stage]) && train_stage(*stage);
+  }
   save();
-  return !stage && finish();
+  return going && finish();
 }
 
 // Returns whether the stage came to its end.
@@ -69,10 +75,9 @@ bool Run::train_stage(Index stage) {
     progress.add(cursor(), *report);
 
     if (is_multiple(cursor().step, recipe_.checkpoint.every)) save();
-    if (evaluation_is_due()) {
-      progress.flush();
-      if (!evaluate_on_the_way()) return false;
-    }
+    if (validation_is_due() || evaluation_is_due()) progress.flush();
+    if (validation_is_due() && !validate()) return false;
+    if (evaluation_is_due() && !evaluate_on_the_way()) return false;
   } while (next_stage(recipe_, cursor()) == stage && !must_stop_before(recipe_.stages[stage]));
   progress.flush();
 
@@ -98,6 +103,8 @@ bool Run::must_stop_before(const Stage& stage) const {
          deadline_.too_near_for(seconds_per_token_ * static_cast<double>(stage.batch * stage.length));
 }
 
+bool Run::must_break_off() const { return stop_signal() != 0 || deadline_.too_near_for(0); }
+
 void Run::save() {
   if (saved_) return;
   const Stopwatch clock;
@@ -113,6 +120,25 @@ void Run::save() {
   deadline_.note_save(clock.seconds());
 }
 
+bool Run::validation_is_due() const {
+  const bool ends_stage = next_stage(recipe_, cursor()) != cursor().stage;
+  return !recipe_.stages[cursor().stage].data.validation.empty() && metrics_.lacks_validation() &&
+         (ends_stage || is_multiple(cursor().step, recipe_.validate_every));
+}
+
+// Returns whether it came to its end.
+bool Run::validate() {
+  const Stage& stage = recipe_.stages[cursor().stage];
+  const std::vector<Batch> batches =
+      pack(job_.inputs.data.validation(stage.data, stage.length).samples, stage.micro_batch);
+  const std::optional<double> loss = trainer_.mean_loss(batches, [this] { return must_break_off(); });
+  if (!loss) return false;
+  metrics_.add_validation(*loss);
+  deadline_.note_progress();
+  tell(fmt::format("step {}: validation loss {:.4f}", cursor().step, *loss));
+  return true;
+}
+
 bool Run::evaluation_is_due() const {
   return recipe_.eval && is_multiple(cursor().step, recipe_.eval->every) && next_stage(recipe_, cursor());
 }
@@ -124,7 +150,7 @@ bool Run::evaluate_on_the_way() {
 }
 
 std::optional<Scores> Run::evaluate(const fs::path& out) {
-  const auto must_stop = [this] { return stop_signal() != 0 || deadline_.too_near_for(0); };
+  const auto must_stop = [this] { return must_break_off(); };
   auto scores = job_.inputs.evaluation.value().run(trainer_.model(), out, recipe_.skip_unread_rows, must_stop);
   deadline_.note_progress();
   return scores;

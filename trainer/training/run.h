@@ -34,7 +34,10 @@ class Run {
   bool train_stage(Index stage);
   void announce_stage(Index stage) const;
   bool must_stop_before(const Stage& stage) const;
+  bool must_break_off() const;
   void save();
+  bool validation_is_due() const;
+  bool validate();
   bool evaluation_is_due() const;
   bool evaluate_on_the_way();
   std::optional<Scores> evaluate(const std::filesystem::path& out);

@@ -11,6 +11,8 @@ void add(StepResult& sum, const StepResult& part) {
   sum.routing.loss += part.routing.loss;
   sum.routing.searches += part.routing.searches;
   sum.routing.hits += part.routing.hits;
+  sum.experts.balance_loss += part.experts.balance_loss;
+  add_loads(sum.experts.loads, part.experts.loads);
 }
 
 }  // namespace
@@ -20,15 +22,16 @@ StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recomput
   return {.skip_unread_rows = recipe.skip_unread_rows,
           .recompute = recompute,
           .router_loss = has_router ? stage.attention.router_loss : RouterLoss::none,
-          .router_weight = stage.attention.router_weight};
+          .router_weight = stage.attention.router_weight,
+          .balance_scale = stage.moe.balance_weight / static_cast<double>(stage.batch)};
 }
 
 Trainer::Trainer(const Recipe& recipe, const StoredModel& start, Device device)
-    : recipe_(recipe), model_(start.config, device), optimizer_(model_) {
+    : recipe_(recipe), model_(start.config, device, recipe.tuning), optimizer_(model_) {
   if (start.weights.empty()) {
     model_.initialise(recipe.seed);
   } else {
-    load_weights(start, model_);
+    load_weights(start, model_, recipe.seed);
   }
 }
 
@@ -61,6 +64,9 @@ std::optional<StepReport> Trainer::step(const StepData& data, const std::functio
   report.score = {sum.loss / supervised, static_cast<double>(sum.correct) / supervised, sum.routing.searches,
                   sum.routing.hits};
   if (options_.router_loss != RouterLoss::none) report.router_loss = sum.routing.loss / supervised;
+  report.expert_loads = sum.experts.loads;
+  if (stage.moe.balance_weight > 0 && !report.expert_loads.empty())
+    report.balance_loss = sum.experts.balance_loss / static_cast<double>(stage.batch);
   report.lr = learning_rate(stage, cursor_.steps_done_in(stage_));
   report.gradient_norm = optimizer_.gradient_norm();
   if (!std::isfinite(sum.loss)) fail(cursor_.step + 1, "a non-finite loss");
@@ -68,8 +74,21 @@ std::optional<StepReport> Trainer::step(const StepData& data, const std::functio
   if (!std::isfinite(report.gradient_norm)) fail(cursor_.step + 1, "a non-finite gradient norm");
 
   optimizer_.update(stage.optimizer, report.lr, report.gradient_norm);
+  if (stage.moe.bias_rate > 0) model_.balance_experts(sum.experts, stage.moe.bias_rate);
   cursor_.advance(recipe_, stage_, report.score);
   return report;
+}
+
+std::optional<double> Trainer::mean_loss(std::span<const Batch> batches,
+                                         const std::function<bool()>& interrupted) const {
+  double loss = 0;
+  double supervised = 0;
+  for (const Batch& batch : batches) {
+    if (interrupted()) return {};
+    loss += model_.forward(batch, {.skip_unread_rows = recipe_.skip_unread_rows}).loss;
+    supervised += static_cast<double>(batch.loss_rows.size());
+  }
+  return loss / supervised;
 }
 
 void Trainer::ensure_finite() const {

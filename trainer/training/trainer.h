@@ -3,9 +3,11 @@
 
 #include <functional>
 #include <optional>
+#include <span>
 
 #include "trainer/training/batches.h"
 #include "trainer/training/curriculum.h"
+#include "trainer/training/expert_load.h"
 #include "trainer/training/optimizer.h"
 
 namespace spantrain {
@@ -15,6 +17,8 @@ struct StepReport {
   Index tokens = 0;
   StepScore score;
   std::optional<double> router_loss;
+  std::optional<double> balance_loss;  // a sequence's, summed over layers
+  ExpertLoads expert_loads;
   double lr = 0;
   double gradient_norm = 0;
   double seconds = 0;  // left to the caller, who also waits for the data
@@ -24,7 +28,8 @@ StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recomput
 
 class Trainer {
  public:
-  // A `start` without weights is initialised from the recipe's seed. `recipe` must outlive the trainer.
+  // Whatever `start` lacks, be it all weights or only adapters, is drawn from the recipe's seed. `recipe` must
+  // outlive the trainer.
   Trainer(const Recipe& recipe, const StoredModel& start, Device device);
   // For a `start` that came from a checkpoint.
   void resume(const Cursor& cursor, const std::vector<StoredMoments>& moments);
@@ -34,6 +39,8 @@ class Trainer {
   // Throws, before the update, if the loss or the gradients are not finite. If `interrupted` says so between two
   // micro-batches, returns nothing: the state can then be saved, but not trained further.
   std::optional<StepReport> step(const StepData& data, const std::function<bool()>& interrupted = {});
+  // The mean loss over the supervised tokens of `batches`. Returns nothing if `interrupted` says so before one.
+  std::optional<double> mean_loss(std::span<const Batch> batches, const std::function<bool()>& interrupted) const;
   // Throws if the last update overflowed.
   void ensure_finite() const;
 

@@ -1,0 +1,29 @@
+# The paper's Extended setting: Nemotron-3-Nano, fine-tuned in full to Superlinear attention.
+# From the paper: the attention settings, RULER's needle task, lengths from 4K to 64K, phases at exponents 1/3 and 2/3,
+# and evaluation up to 256K. (It gives the forward factor as 2, and once as 0.2; its "+2/+2" means 2.)
+# Ours, as it gives none: the choice of tasks, the optimizer, steps, batches and the places of the phases. They are
+# untried on the real weights.
+model:
+  from: ~/models/NVIDIA-Nemotron-3-Nano-30B-A3B-BF16  # or --set model.from=FOLDER
+  # Its sizes, so that `plan` works before the download.
+  <<: {hybrid_override_pattern: "MEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEMEM*EMEMEMEME", vocab_size: 131072,
+       hidden_size: 2688, mamba_num_heads: 64, mamba_head_dim: 64, ssm_state_size: 128, n_groups: 8,
+       num_attention_heads: 32, num_key_value_heads: 2, head_dim: 128, n_routed_experts: 128, num_experts_per_tok: 6,
+       moe_intermediate_size: 1856, moe_shared_expert_intermediate_size: 3712}
+precision: bf16
+attention: {kind: superlinear, top_k: 2, window: 1088, backward_factor: 4, forward_factor: 2,
+            search_exponent: 0.5, span_exponent: 0.5}
+data: {tasks: [niah_single_1, niah_single_2, niah_multikey_1], template: nemotron}
+optimizer: {lr: 2.0e-5, betas: [0.9, 0.95], warmup: 10, schedule: constant}
+stages:
+  - {name: wide, length: 4k, steps: 200, batch: 16, micro_batch: 4,
+     attention: &wide {search_exponent: 1/3, span_exponent: 2/3}}
+  - {length: 4k, steps: 200, batch: 16, micro_batch: 4}
+  - {name: wide, length: 8k, steps: 100, batch: 8, micro_batch: 2, attention: *wide}
+  - {length: 8k, steps: 100, batch: 8, micro_batch: 2}
+  - {name: wide, length: 16k, steps: 100, batch: 4, micro_batch: 1, attention: *wide}
+  - {length: 16k, steps: 100, batch: 4, micro_batch: 1}
+  - {length: 32k, steps: 100, batch: 4, micro_batch: 1, optimizer: {lr: 1.0e-5}}
+  - {length: 64k, steps: 100, batch: 4, optimizer: {lr: 1.0e-5, schedule: cosine}}
+checkpoint: {every: 100, keep: 2}
+eval: {lengths: [4k, 8k, 16k, 32k, 64k, 128k, 256k], depths: 11}

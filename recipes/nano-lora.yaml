@@ -1,0 +1,21 @@
+# Nemotron-3-Nano, fine-tuned to Superlinear attention cheaply: adapters on the Mamba and attention projections and on
+# the shared experts, and the search queries in full. The attention settings are the paper's Extended ones. All else is
+# ours, and untried on the real weights. Add `experts` to the targets to adapt the routed experts too.
+model:
+  from: ~/models/NVIDIA-Nemotron-3-Nano-30B-A3B-BF16  # or --set model.from=FOLDER
+  # Its sizes, so that `plan` works before the download.
+  <<: {hybrid_override_pattern: "MEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEMEM*EMEMEMEME", vocab_size: 131072,
+       hidden_size: 2688, mamba_num_heads: 64, mamba_head_dim: 64, ssm_state_size: 128, n_groups: 8,
+       num_attention_heads: 32, num_key_value_heads: 2, head_dim: 128, n_routed_experts: 128, num_experts_per_tok: 6,
+       moe_intermediate_size: 1856, moe_shared_expert_intermediate_size: 3712}
+precision: bf16
+lora: {rank: 16, alpha: 32, targets: [in_proj, out_proj, q_proj, k_proj, v_proj, o_proj, shared_experts]}
+attention: {kind: superlinear, top_k: 2, window: 1088, backward_factor: 4, forward_factor: 2, router_loss: needle}
+data: {tasks: [niah_single_1, niah_single_2, niah_multikey_1], template: nemotron}
+optimizer: {lr: 2.0e-4, warmup: 10, schedule: constant}
+stages:
+  - {name: wide, length: 4k, steps: 200, batch: 8, micro_batch: 1, attention: {search_exponent: 1/3, span_exponent: 2/3}}
+  - {length: 4k, steps: 200, batch: 8, micro_batch: 1}
+  - {length: 16k, steps: 100, batch: 4, micro_batch: 1}
+  - {length: 64k, steps: 50, batch: 2, optimizer: {lr: 1.0e-4, schedule: cosine}}
+eval: {lengths: [4k, 16k, 64k, 256k], depths: 11}
