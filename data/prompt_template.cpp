@@ -11,10 +11,8 @@ constexpr std::string_view kNemotron =
 
 }  // namespace
 
-PromptTemplate::PromptTemplate(std::string_view name_or_text) {
-  const std::string_view text = name_or_text == "plain"      ? kPrompt
-                                : name_or_text == "nemotron" ? kNemotron
-                                                             : name_or_text;
+PromptTemplate::PromptTemplate(std::string_view name_or_text) : is_nemotron_(name_or_text == "nemotron") {
+  const std::string_view text = name_or_text == "plain" ? kPrompt : is_nemotron_ ? kNemotron : name_or_text;
   const auto parts = split(text, kPrompt);
   require(parts.size() == 2, "the template '{}' is not plain, nemotron, or text that holds {} once", text, kPrompt);
   before_ = parts[0];

@@ -6,6 +6,8 @@
 
 namespace spantrain {
 
+constexpr std::string_view kEndOfTurn = "<|im_end|>";
+
 class PromptTemplate {
  public:
   // "plain", "nemotron" (its chat turn, thinking off) or text that holds {prompt} once; else an InputError.
@@ -15,10 +17,12 @@ class PromptTemplate {
   std::string apply(std::string_view prompt) const;
   const std::string& before() const { return before_; }
   const std::string& after() const { return after_; }
+  bool is_nemotron() const { return is_nemotron_; }
 
  private:
   std::string before_;
   std::string after_;
+  bool is_nemotron_;
 };
 
 }  // namespace spantrain

@@ -6,6 +6,7 @@
 
 #include "core/text.h"
 #include "core/utf8.h"
+#include "data/json_lines.h"
 #include "data/needle_task.h"
 
 namespace spantrain {
@@ -13,20 +14,7 @@ namespace {
 
 using Json = nlohmann::ordered_json;
 
-constexpr int kDeepestNesting = 100;
-
 std::string as_line(const Json& row) { return row.dump(-1, ' ', false, Json::error_handler_t::replace); }
-
-Json parse_row(std::string_view line) {
-  try {
-    return Json::parse(line, [](int depth, Json::parse_event_t, const Json&) {
-      require(depth <= kDeepestNesting, "the row is nested more than {} deep", kDeepestNesting);
-      return true;
-    });
-  } catch (const Json::exception& error) {
-    throw InputError("not valid JSON; the file needs one whole object a line: {:.300}", error.what());
-  }
-}
 
 std::vector<std::string> read_outputs(const Json& row) {
   constexpr std::string_view kNeed = R"(the row needs "outputs": a list of one or more strings, none of them empty)";
@@ -47,8 +35,10 @@ std::string prefix_within(std::string_view input) {
   return std::string(input.substr(start));
 }
 
-RulerSample read_row(std::string_view line) {
-  const Json row = parse_row(line);
+}  // namespace
+
+RulerSample read_ruler_row(const JsonLine& line) {
+  const Json& row = line.value;
   require(row.contains("input") && row["input"].is_string() && row["input"] != "",
           R"(the row needs "input": a string)");
   RulerSample sample;
@@ -61,11 +51,10 @@ RulerSample read_row(std::string_view line) {
   if (sample.answer_prefix.empty()) sample.answer_prefix = prefix_within(sample.input);
   if (sample.input.ends_with(sample.answer_prefix))
     sample.input.resize(sample.input.size() - sample.answer_prefix.size());
-  sample.json = line;
+  sample.json = line.text;
+  sample.line = line.number;
   return sample;
 }
-
-}  // namespace
 
 std::string RulerSample::prompt(const PromptTemplate& prompt_template) const {
   return prompt_template.apply(input) + answer_prefix;
@@ -90,20 +79,8 @@ std::string format_ruler_row(const RulerSample& sample, Index length, Index answ
 }
 
 std::vector<RulerSample> read_ruler_file(const std::filesystem::path& path) {
-  const std::string text = read_text(path);
   std::vector<RulerSample> samples;
-  Index number = 0;
-  for (const std::string_view line : split(text, "\n")) {
-    ++number;
-    if (trim(line).empty()) continue;
-    try {
-      samples.push_back(read_row(trim(line)));
-    } catch (const InputError& error) {
-      throw InputError("{}:{}: {}", path.string(), number, error.what());
-    }
-    samples.back().line = number;
-  }
-  require(!samples.empty(), "{} holds no rows", path.string());
+  for_each_json_line(path, [&samples](const JsonLine& line) { samples.push_back(read_ruler_row(line)); });
   return samples;
 }
 

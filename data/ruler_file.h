@@ -12,6 +12,8 @@
 
 namespace spantrain {
 
+struct JsonLine;
+
 // RULER's lengths keep this many tokens free for the answer.
 constexpr Index kRulerAnswerTokens = 128;
 
@@ -32,6 +34,7 @@ struct RulerSample {
 // after `answer_token` tokens.
 std::string format_ruler_row(const RulerSample& sample, Index length, Index answer_byte, Index answer_token);
 
+RulerSample read_ruler_row(const JsonLine& line);
 // At least one row. Errors name the file and the line.
 std::vector<RulerSample> read_ruler_file(const std::filesystem::path& path);
 

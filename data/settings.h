@@ -1,7 +1,9 @@
 // A recipe's `data` section.
 #pragma once
 
+#include <cstdint>
 #include <filesystem>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -16,10 +18,22 @@ struct WeightedTask {
   bool operator==(const WeightedTask&) const = default;
 };
 
+struct WeightedFile {
+  std::filesystem::path path;  // JSONL: rows of prompt and completion, messages, text, or RULER's
+  double weight = 1;
+
+  bool operator==(const WeightedFile&) const = default;
+};
+
+// What becomes of a file's row that is longer than the stage, or that has no token to carry loss.
+enum class Overlong : std::uint8_t { skip, truncate, error };
+
 // An empty path stands for the default, which comes from Debian's packages.
 struct DataSettings {
   std::vector<WeightedTask> tasks = {{"niah_single_1"}, {"niah_single_2"}};
-  std::filesystem::path file;  // rows in RULER's format, in place of `tasks`
+  std::vector<WeightedFile> files;   // mixed with `tasks` by weight; either list may be empty
+  std::filesystem::path validation;  // a file of rows, or empty for none
+  std::optional<Overlong> overlong;  // unset: `error` for rows in RULER's format, `skip` for the others
   std::filesystem::path haystack;
   std::filesystem::path adjectives;
   std::filesystem::path nouns;

@@ -5,51 +5,29 @@
 #include <utility>
 
 #include "data/bpe/learner.h"
-#include "data/file_samples.h"
-#include "data/needles/question_writer.h"
-#include "data/ruler_file.h"
+#include "data/mix.h"
+#include "data/rows/row_file.h"
 
 namespace spantrain {
 namespace {
 
-// Generated tasks, mixed by weight.
-class NeedleSamples : public SampleSource {
- public:
-  NeedleSamples(const DataSettings& settings, Ingredients& ingredients, Index end_token, std::uint64_t seed)
-      : tokenizer_(ingredients.tokenizer()), end_token_(end_token), seed_(seed) {
-    double total = 0;
-    for (const auto& [name, weight] : settings.tasks) {
-      const NeedleTask& task = needle_task(name);
-      total += weight;
-      require(weight >= 0 && std::isfinite(total), "the weight of {} is {}; it must be zero or more", name, weight);
-      if (weight == 0) continue;
-      writers_.emplace_back(task, settings, ingredients, AnswerRoom::real_answer);
-      weights_so_far_.push_back(total);
-    }
-    require(!writers_.empty(), "data.tasks needs a task whose weight is above zero");
-  }
+// A small file is read this many times at most, to give it its share of a tokenizer's text.
+constexpr double kMostCopies = 1e6;
 
-  TrainingSample sample(Index number, Index length) const override {
-    Random random(seed_, "training sample", number);
-    const auto chosen = std::ranges::lower_bound(weights_so_far_, random.uniform() * weights_so_far_.back());
-    return with_answer(writers_[chosen - weights_so_far_.begin()].draw(random, length), tokenizer_, end_token_);
-  }
-
-  void check_length(Index length) const override {
-    std::ranges::max_element(writers_, {}, &QuestionWriter::least_length)->check_length(length);
-  }
-
- private:
-  Tokenizer tokenizer_;
-  Index end_token_;
-  std::uint64_t seed_;
-  std::vector<QuestionWriter> writers_;
-  std::vector<double> weights_so_far_;
-};
+BpeLearner empty_learner() {
+  return BpeLearner({{"<unk>"},
+                     {"<s>"},
+                     {"</s>"},
+                     {"<|im_start|>"},
+                     {"<|im_end|>"},
+                     {.text = "<think>", .special = false},
+                     {.text = "</think>", .special = false}});
+}
 
 // Short samples are little but wording and keys. So each task's wording counts for enough to merge into whole words,
 // and each list of key words for a tenth of the prose.
-void read_needle_tasks(BpeLearner& learner, const DataSettings& settings) {
+BpeLearner read_needle_tasks(const DataSettings& settings) {
+  BpeLearner learner = empty_learner();
   learner.read(read_prose(settings.haystack, ProsePart::training));
   const Index prose = learner.pieces_read();
 
@@ -66,36 +44,63 @@ void read_needle_tasks(BpeLearner& learner, const DataSettings& settings) {
                                            wording.question_start, wording.question_end);
     learner.read(around.apply(prompt) + wording.prefix_start + "a" + wording.prefix_end, 100 + prose / 400);
   }
+  return learner;
+}
+
+BpeLearner read_rows(const std::filesystem::path& path, const PromptTemplate& around) {
+  BpeLearner learner = empty_learner();
+  for_each_row(path, around, [&](const TextRow& row, Index /*line*/) {
+    if (const auto* ruler = std::get_if<RulerSample>(&row)) {
+      learner.read(ruler->prompt(around) + answer_text(ruler->outputs));
+    } else if (const auto* transcript = std::get_if<Transcript>(&row)) {
+      for (const Exchange& exchange : transcript->exchanges) learner.read(exchange.prompt + exchange.answer);
+    } else {
+      learner.read(std::get<Document>(row).text);
+    }
+  });
+  return learner;
 }
 
 }  // namespace
 
 Tokenizer train_tokenizer(const DataSettings& settings, Index vocab_size) {
-  BpeLearner learner({{"<unk>"},
-                      {"<s>"},
-                      {"</s>"},
-                      {"<|im_start|>"},
-                      {"<|im_end|>"},
-                      {.text = "<think>", .special = false},
-                      {.text = "</think>", .special = false}});
-  if (settings.file.empty()) {
-    read_needle_tasks(learner, settings);
-  } else {
-    const PromptTemplate around(settings.prompt_template);
-    for (const RulerSample& row : read_ruler_file(settings.file))
-      learner.read(row.prompt(around) + answer_text(row.outputs));
+  std::vector<std::pair<BpeLearner, double>> parts;
+  if (const double weight = checked_task_weight(settings); weight > 0)
+    parts.emplace_back(read_needle_tasks(settings), weight);
+  for (const auto& [path, weight] : settings.files) {
+    if (weight > 0) parts.emplace_back(read_rows(path, PromptTemplate(settings.prompt_template)), weight);
   }
+
+  // Each part counts by its weight, whatever its size.
+  const auto density = [](const auto& part) { return static_cast<double>(part.first.pieces_read() + 1) / part.second; };
+  const double densest = density(*std::ranges::max_element(parts, {}, density));
+  BpeLearner learner = empty_learner();
+  for (const auto& part : parts)
+    learner.read(part.first, std::llround(std::fmin(densest / density(part), kMostCopies)));
   return {format_tokenizer_json(learner.learn(vocab_size)), "the trained tokenizer"};
 }
 
+Index answer_end_token(const DataSettings& settings, const Tokenizer& tokenizer, Index end_token) {
+  return PromptTemplate(settings.prompt_template).is_nemotron() ? tokenizer.find(kEndOfTurn).value_or(end_token)
+                                                                : end_token;
+}
+
 TrainingData::TrainingData(Tokenizer tokenizer, Index end_token, std::uint64_t seed)
-    : ingredients_(std::make_shared<Ingredients>(std::move(tokenizer), ProsePart::training)),
+    : ingredients_(std::make_shared<Ingredients>(tokenizer, ProsePart::training)),
+      rows_(std::make_shared<RowCache>(std::move(tokenizer), end_token)),
       end_token_(end_token),
       seed_(seed) {}
 
-std::shared_ptr<const SampleSource> TrainingData::open(const DataSettings& settings) {
-  if (settings.file.empty()) return std::make_shared<NeedleSamples>(settings, *ingredients_, end_token_, seed_);
-  return std::make_shared<FileSamples>(settings, ingredients_->tokenizer(), end_token_, seed_);
+std::shared_ptr<const SampleSource> TrainingData::open(const DataSettings& settings, Index length) {
+  const Index answer_end = answer_end_token(settings, ingredients_->tokenizer(), end_token_);
+  return std::make_shared<Mix>(settings, length, *ingredients_, *rows_, answer_end, seed_);
+}
+
+ValidationSet TrainingData::validation(const DataSettings& settings, Index length) {
+  const RowSelection selection = select_rows(*rows_->file(settings.validation, settings), length, settings.overlong);
+  ValidationSet set{{}, selection.counts};
+  for (const TokenRow* row : selection.rows) set.samples.push_back(row->sample(length));
+  return set;
 }
 
 }  // namespace spantrain

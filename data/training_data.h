@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <memory>
+#include <vector>
 
 #include "data/settings.h"
 #include "data/tokenizer.h"
@@ -11,26 +12,41 @@
 namespace spantrain {
 
 class Ingredients;
+class RowCache;
 
 // The ids of a tokenizer that we train.
 constexpr Index kUnknownToken = 0;
 constexpr Index kBeginToken = 1;
 constexpr Index kEndToken = 2;
 
-// A byte-level BPE of at most `vocab_size` entries, learnt from the training prose, the key words and the prompts'
-// wording, or from `settings.file`. Deterministic.
+// A byte-level BPE of at most `vocab_size` entries, learnt from all of the mix: the files' rows, and for tasks the
+// training prose, the key words and the prompts' wording. Deterministic.
 Tokenizer train_tokenizer(const DataSettings& settings, Index vocab_size);
+
+// The token that ends an answer: <|im_end|> with the `nemotron` template, if the tokenizer has it, else `end_token`.
+// A model that is trained on these settings must have it among its end tokens.
+Index answer_end_token(const DataSettings& settings, const Tokenizer& tokenizer, Index end_token);
+
+struct ValidationSet {
+  std::vector<TrainingSample> samples;  // at least one, in the file's order
+  RowCounts counts;
+};
 
 // Opens the sources of a run's stages, reading and tokenizing what they share only once.
 class TrainingData {
  public:
   TrainingData(Tokenizer tokenizer, Index end_token, std::uint64_t seed);
 
-  // Whatever is wrong with the settings or their files is an InputError here. A source may outlive this object.
-  std::shared_ptr<const SampleSource> open(const DataSettings& settings);
+  // `length` is the stage's `length` (not its `min_length`): the most tokens in a row. Whatever is wrong with the
+  // settings or their files, such as a file of which no row fits, is an InputError here. A source may outlive this
+  // object. Report its row_counts().
+  std::shared_ptr<const SampleSource> open(const DataSettings& settings, Index length);
+  // The rows of `settings.validation`, which must be set, under the same rules.
+  ValidationSet validation(const DataSettings& settings, Index length);
 
  private:
   std::shared_ptr<Ingredients> ingredients_;
+  std::shared_ptr<RowCache> rows_;
   Index end_token_;
   std::uint64_t seed_;
 };

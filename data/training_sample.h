@@ -1,6 +1,8 @@
 // What the trainer gets from any source of data.
 #pragma once
 
+#include <filesystem>
+#include <string>
 #include <vector>
 
 #include "core/index.h"
@@ -11,13 +13,30 @@ namespace spantrain {
 struct SupervisedToken {
   Index position = 0;
   // The tokens of the whole needle value that it is copied from. What leads into a value belongs to it. Empty for the
-  // end token, and for a value that the prompt does not hold.
+  // end token, for a value that the prompt does not hold, and in rows that are not needle tasks.
   Range needle;
 };
 
 struct TrainingSample {
-  std::vector<Index> tokens;  // templated prompt, answer prefix, answer, end token; then any further questions
-  std::vector<SupervisedToken> supervised;  // by rising position
+  std::vector<Index> tokens;
+  std::vector<SupervisedToken> supervised;  // at least one, by rising position, never position 0
+};
+
+// What became of a file's rows at one stage's length.
+struct RowCounts {
+  std::filesystem::path file;
+  Index length = 0;
+  Index rows = 0;
+  Index skipped = 0;       // too long, and left out
+  Index truncated = 0;     // too long, and cut to the length
+  Index unsupervised = 0;  // left out, since no token of theirs would carry loss
+  Index longest = 0;       // the tokens of the longest row, uncut
+  Index first_line = 0;    // of the first row that is left out or cut; 0 if there is none
+
+  Index used() const { return rows - skipped - unsupervised; }
+  bool all_whole() const { return first_line == 0; }
+  // One line for the user, without a line end: the file, its counts, and what to change if rows are left out.
+  std::string describe() const;
 };
 
 // Any number of threads may use one.
@@ -25,11 +44,14 @@ class SampleSource {
  public:
   virtual ~SampleSource() = default;
 
-  // At most `length` tokens; a pure function of the arguments.
+  // A pure function of the arguments. A generated sample has at most `length` tokens. A file's row is bound only by the
+  // length that the source was opened with, so a stage that draws its lengths still sees every row once a pass.
   virtual TrainingSample sample(Index number, Index length) const = 0;
   // An InputError that names the least length if `length` is too short. If it passes, sample() works for every
   // number, at this length and above.
   virtual void check_length(Index length) const = 0;
+  // One for each file that it draws from.
+  virtual std::vector<RowCounts> row_counts() const { return {}; }
 };
 
 }  // namespace spantrain

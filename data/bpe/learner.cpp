@@ -105,6 +105,11 @@ void BpeLearner::read(std::string_view text, Index copies) {
   });
 }
 
+void BpeLearner::read(const BpeLearner& other, Index copies) {
+  for (const auto& [piece, count] : other.counts_) counts_[piece] += count * copies;
+  pieces_read_ += other.pieces_read_ * copies;
+}
+
 Vocabulary BpeLearner::learn(Index size) const {
   const auto first_byte = static_cast<TokenId>(added_.size());
   require(size >= first_byte + 256, "a vocab_size of {} is too small to train a tokenizer: the least is {}", size,

@@ -19,6 +19,8 @@ class BpeLearner {
 
   // As if `text` were read `copies` times.
   void read(std::string_view text, Index copies = 1);
+  // As if all that `other` has read were read `copies` times.
+  void read(const BpeLearner& other, Index copies);
   Index pieces_read() const { return pieces_read_; }
 
   // Merges the most frequent pair of neighbours, the one of lower ids in a tie, until there are `size` tokens or no

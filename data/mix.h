@@ -1,0 +1,45 @@
+// Generated tasks and files, mixed by weight.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "data/needles/question_writer.h"
+#include "data/rows/file_samples.h"
+#include "data/settings.h"
+#include "data/training_sample.h"
+
+namespace spantrain {
+
+// The weight of all the tasks together. An InputError if a task's or a file's weight is negative or not finite, or if
+// none is above zero.
+double checked_task_weight(const DataSettings& settings);
+
+// Files take their turns evenly, not by chance: a sample's number then tells how many rows each has given, so a pass
+// over a file misses no row and repeats none. The turns that are left go to tasks, which are drawn by chance.
+class Mix : public SampleSource {
+ public:
+  Mix(const DataSettings& settings, Index length, Ingredients& ingredients, RowCache& rows, Index answer_end,
+      std::uint64_t seed);
+
+  TrainingSample sample(Index number, Index length) const override;
+  void check_length(Index length) const override;
+  std::vector<RowCounts> row_counts() const override;
+
+ private:
+  struct File {
+    FileSamples samples;
+    double share;  // of the turns that the files before it leave
+
+    Index rows_given(Index turns) const;
+  };
+
+  Tokenizer tokenizer_;
+  Index answer_end_;
+  std::uint64_t seed_;
+  std::vector<File> files_;
+  std::vector<QuestionWriter> writers_;
+  std::vector<double> weights_so_far_;  // of the writers
+};
+
+}  // namespace spantrain

@@ -1,0 +1,26 @@
+// The rows of a user's JSONL file, as text.
+#pragma once
+
+#include <filesystem>
+#include <functional>
+#include <string>
+#include <variant>
+
+#include "data/rows/chat.h"
+#include "data/ruler_file.h"
+
+namespace spantrain {
+
+// Text that is learnt whole, outside any template.
+struct Document {
+  std::string text;
+};
+
+// A prompt with its completion is a transcript of one exchange.
+using TextRow = std::variant<RulerSample, Transcript, Document>;
+
+// Each row's keys tell its format. A bad row is an InputError that names the file and the line.
+void for_each_row(const std::filesystem::path& path, const PromptTemplate& around,
+                  const std::function<void(const TextRow& row, Index line)>& visit);
+
+}  // namespace spantrain
