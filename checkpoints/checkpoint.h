@@ -9,7 +9,7 @@
 
 namespace spantrain {
 
-inline constexpr Index kCheckpointVersion = 1;
+inline constexpr Index kCheckpointVersion = 2;
 
 // AdamW's state for one parameter. Both tensors have the parameter's name and shape.
 struct StoredMoments {
@@ -39,6 +39,7 @@ class DamagedCheckpoint : public InputError {
 void write_checkpoint(const std::filesystem::path& path, const Checkpoint& checkpoint);
 
 // Checks every byte of the file first. A whole file of a later version is an InputError, but not damaged.
+// Call attach_base() before reading the weights.
 Checkpoint read_checkpoint(const std::filesystem::path& path);
 
 }  // namespace spantrain

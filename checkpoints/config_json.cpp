@@ -11,8 +11,7 @@ namespace {
 
 using nlohmann::json;
 
-constexpr const char* kDenseType = "nemotron_h";
-constexpr const char* kSuperlinearType = "nemotron_h_superlinear";
+constexpr const char* kQuantisation = "quantization_config";
 
 // These call visit(field, key) or visit(field, key, alias) for each field that is one plain value.
 template <class Config, class Visit>
@@ -37,6 +36,21 @@ void visit_fields(Config& config, Visit&& visit) {
   visit(config.mamba.time_step_max, "time_step_max", "mamba_dt_max");
   visit(config.mamba.time_step_floor, "time_step_floor", "mamba_dt_init_floor");
 }
+
+template <class Moe, class Visit>
+void visit_moe_fields(Moe& moe, Visit&& visit) {
+  visit(moe.experts, "n_routed_experts", "num_local_experts");
+  visit(moe.top_k, "num_experts_per_tok");
+  visit(moe.intermediate_size, "moe_intermediate_size");
+  visit(moe.shared_intermediate_size, "moe_shared_expert_intermediate_size");
+  visit(moe.latent_size, "moe_latent_size");
+  visit(moe.groups, "n_group");
+  visit(moe.top_groups, "topk_group");
+  visit(moe.normalise, "norm_topk_prob");
+  visit(moe.scale, "routed_scaling_factor");
+}
+
+bool has_experts(const ModelConfig& config) { return config.pattern.find('E') != std::string::npos; }
 
 template <class Spans, class Visit>
 void visit_span_fields(Spans& spans, Visit&& visit) {
@@ -64,28 +78,20 @@ constexpr const char* kIdleKeys[] = {"architectures",
                                      "mamba_ssm_cache_dtype",
                                      "mamba_state_dim",
                                      "max_position_embeddings",
-                                     "moe_intermediate_size",
-                                     "moe_latent_size",
-                                     "moe_shared_expert_intermediate_size",
                                      "moe_shared_expert_overlap",
                                      "mtp_hybrid_override_pattern",
                                      "mtp_layers_block_type",
-                                     "n_group",
-                                     "n_routed_experts",
                                      "n_shared_experts",
                                      "norm_eps",
-                                     "norm_topk_prob",
-                                     "num_experts_per_tok",
                                      "num_logits_to_keep",
+                                     "num_nextn_predict_layers",
                                      "output_router_logits",
                                      "pad_token_id",
                                      "partial_rotary_factor",
                                      "residual_in_fp32",
                                      "rms_norm_eps",
                                      "rope_theta",
-                                     "routed_scaling_factor",
                                      "time_step_rank",
-                                     "topk_group",
                                      "torch_dtype",
                                      "transformers_version",
                                      "use_cache",
@@ -99,7 +105,6 @@ struct FixedSetting {
   bool written;
 };
 constexpr FixedSetting kFixedSettings[] = {
-    {"quantization_config", "null", "quantised weights", false},
     {"attention_bias", "false", "biases in attention", true},
     {"mlp_bias", "false", "biases in the MLP", true},
     {"use_bias", "false", "biases in Mamba's projections", true},
@@ -109,7 +114,6 @@ constexpr FixedSetting kFixedSettings[] = {
     {"attention_dropout", "0", "dropout layers", false},
     {"hidden_dropout", "0", "dropout layers", false},
     {"sliding_window", "null", "sliding windows in dense attention", false},
-    {"num_nextn_predict_layers", "0", "multi-token-prediction layers", false},
 };
 
 // A key and its value. Null counts as absent.
@@ -154,6 +158,8 @@ Entry find(const json& object, const char* key, const char* alias = nullptr) {
 }
 
 void refuse_what_we_lack(const json& object) {
+  require(!find(object, kQuantisation),
+          "it has a {}: quantised weights are not supported; use the model's BF16 release", kQuantisation);
   for (const FixedSetting& setting : kFixedSettings) {
     const Entry entry = find(object, setting.key);
     if (!entry) continue;
@@ -190,7 +196,8 @@ std::string read_pattern(const json& object) {
 AttentionKind read_kind(const json& object) {
   const Entry type = find(object, "model_type");
   if (!type || type.value() == kDenseType) return AttentionKind::dense;
-  type.expect(type.value() == kSuperlinearType, "nemotron_h or nemotron_h_superlinear");
+  type.expect(type.value() == kSuperlinearType || type.value() == kAuthorsType,
+              "nemotron_h, nemotron_h_superlinear or superlinear-exp");
   return AttentionKind::superlinear;
 }
 
@@ -222,13 +229,12 @@ ModelConfig read_config(const json& object) {
   config.attention.settings.kind = read_kind(object);
   refuse_what_we_lack(object);
   config.pattern = read_pattern(object);
-  require(config.pattern.find('E') == std::string::npos,
-          "layer {} is a mixture of experts (E, moe), and MoE layers are not supported", config.pattern.find('E'));
 
   const auto read = [&](auto& field, const char* key, const char* alias = nullptr) {
     if (const Entry entry = find(object, key, alias)) entry.read(field);
   };
   visit_fields(config, read);
+  if (has_experts(config)) visit_moe_fields(config.moe, read);
   visit_span_fields(config.attention.settings.spans, read);
   if (object.contains("num_key_value_heads") && object["num_key_value_heads"].is_null()) {
     config.attention.kv_heads = config.attention.heads;
@@ -245,7 +251,7 @@ ModelConfig read_config(const json& object) {
 }
 
 // Every spelling of every field.
-std::vector<std::string> field_keys() {
+std::vector<std::string> field_keys(bool with_experts) {
   std::vector<std::string> keys(std::begin(kOtherKeys), std::end(kOtherKeys));
   const auto add = [&](const auto& /*field*/, const char* key, const char* alias = nullptr) {
     keys.emplace_back(key);
@@ -253,6 +259,7 @@ std::vector<std::string> field_keys() {
   };
   const ModelConfig config;
   visit_fields(config, add);
+  if (with_experts) visit_moe_fields(config.moe, add);
   visit_span_fields(config.attention.settings.spans, add);
   return keys;
 }
@@ -270,11 +277,16 @@ ModelConfig parse_config(std::string_view text, std::string_view where) {
 
 std::string format_config(const ModelConfig& config, std::string_view source_json) {
   json object = source_json.empty() ? json::object() : parse_json_object(source_json, "the model's config.json");
-  for (const std::string& key : field_keys()) object.erase(key);
-  object.erase("auto_map");  // It points to code that we do not carry.
+  const bool from_authors = object.value("model_type", json()) == kAuthorsType;
+  for (const std::string& key : field_keys(has_experts(config))) object.erase(key);
+  object.erase("auto_map");  // It holds only beside the code that it points to.
 
   const auto write = [&](const auto& field, const char* key, const char* /*alias*/ = nullptr) { object[key] = field; };
   visit_fields(config, write);
+  if (has_experts(config)) {
+    visit_moe_fields(config.moe, write);
+    if (config.moe.latent_size == 0) object["moe_latent_size"] = nullptr;
+  }
   for (const FixedSetting& setting : kFixedSettings) {
     if (setting.written) object[setting.key] = json::parse(setting.value);
   }
@@ -290,8 +302,12 @@ std::string format_config(const ModelConfig& config, std::string_view source_jso
 
   const AttentionSettings& attention = config.attention.settings;
   const bool dense = attention.kind == AttentionKind::dense;
-  object["model_type"] = dense ? kDenseType : kSuperlinearType;
-  object["architectures"] = json::array({dense ? "NemotronHForCausalLM" : "NemotronHSuperlinearForCausalLM"});
+  if (from_authors && !dense) {
+    object["model_type"] = kAuthorsType;
+  } else {
+    object["model_type"] = dense ? kDenseType : kSuperlinearType;
+    object["architectures"] = json::array({dense ? "NemotronHForCausalLM" : "NemotronHSuperlinearForCausalLM"});
+  }
   if (!dense) {
     visit_span_fields(attention.spans, write);
     object["span_attention_sw_index"] = SpanGeometry(attention.spans).window_index();
@@ -301,8 +317,9 @@ std::string format_config(const ModelConfig& config, std::string_view source_jso
 
 const std::vector<std::string>& config_keys() {
   static const std::vector<std::string> keys = [] {
-    std::vector<std::string> all = field_keys();
+    std::vector<std::string> all = field_keys(true);
     for (const FixedSetting& setting : kFixedSettings) all.emplace_back(setting.key);
+    all.emplace_back(kQuantisation);
     all.insert(all.end(), std::begin(kIdleKeys), std::end(kIdleKeys));
     return all;
   }();

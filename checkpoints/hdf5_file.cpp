@@ -10,6 +10,8 @@
 namespace spantrain {
 namespace {
 
+constexpr const char* kEmptyMark = "empty";
+
 // The innermost cause on the library's error stack; of a failed system call, just the system's words.
 std::string last_error() {
   std::string cause = "unknown HDF5 error";
@@ -136,7 +138,10 @@ void Hdf5Writer::write_floats(const std::string& name, std::span<const Index> sh
 }
 
 void Hdf5Writer::write_text(const std::string& name, std::string_view text) {
-  if (!text.empty()) write_dataset(file_, name, Hdf5Handle(text_type(text.size())), {}, text.data());
+  // HDF5 has no string of size 0. The mark tells an empty text from a lone NUL.
+  const bool empty = text.empty();
+  write_dataset(file_, name, Hdf5Handle(text_type(empty ? 1 : text.size())), {}, empty ? "" : text.data());
+  if (empty) write_attribute(name, kEmptyMark, 1);
 }
 
 void Hdf5Writer::write_attribute(const std::string& owner, const char* name, Index value) {
@@ -160,7 +165,9 @@ Hdf5Reader::Hdf5Reader(const std::filesystem::path& path) : file_(open_file(path
 std::vector<std::string> Hdf5Reader::list(const std::string& group) const {
   std::vector<std::string> result;
   for (const std::string& name : names_) {
-    if (name.starts_with(group + "/")) result.push_back(name.substr(group.size() + 1));
+    if (!name.starts_with(group + "/")) continue;
+    const auto member = names_.lower_bound(name + "/");
+    if (member == names_.end() || !member->starts_with(name + "/")) result.push_back(name.substr(group.size() + 1));
   }
   return result;
 }
@@ -175,7 +182,7 @@ std::vector<float> Hdf5Reader::read_floats(const std::string& name) const {
 }
 
 std::string Hdf5Reader::read_text(const std::string& name) const {
-  if (!names_.contains(name)) return "";
+  if (!names_.contains(name) || H5Aexists_by_name(file_, name.c_str(), kEmptyMark, H5P_DEFAULT) > 0) return "";
   const Dataset dataset(file_, name);
   ensure(dataset.shape().empty(), "{} is not one text", name);
   std::string text(dataset.element_bytes(), '\0');

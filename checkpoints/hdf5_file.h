@@ -37,7 +37,7 @@ class Hdf5Writer {
   Hdf5Writer(const std::filesystem::path& path, std::size_t reserved_bytes);
 
   void write_floats(const std::string& name, std::span<const Index> shape, std::span<const float> values);
-  void write_text(const std::string& name, std::string_view text);  // an empty one is left out
+  void write_text(const std::string& name, std::string_view text);
   void write_attribute(const std::string& owner, const char* name, Index value);
   void write_attribute(const std::string& owner, const char* name, std::string_view text);
   void close() { file_.close(); }
@@ -51,7 +51,7 @@ class Hdf5Reader {
  public:
   explicit Hdf5Reader(const std::filesystem::path& path);
 
-  // What is in a group, sorted, without the group's name.
+  // The datasets in a group and its subgroups, sorted, without the group's name.
   std::vector<std::string> list(const std::string& group) const;
   std::vector<Index> shape(const std::string& name) const;
   std::vector<float> read_floats(const std::string& name) const;

@@ -16,13 +16,20 @@ inline constexpr const char* kExportNotes = "spantrain.json";
 StoredModel read_hugging_face_config(const std::filesystem::path& folder);
 StoredModel read_hugging_face(const std::filesystem::path& folder);
 
+// Whether the folder has model.safetensors or an index of shards.
+bool holds_weights(const std::filesystem::path& folder);
+// Those tensors, under their published names.
+std::vector<StoredTensor> read_hugging_face_weights(const std::filesystem::path& folder);
+
 struct HuggingFaceOptions {
-  std::optional<DType> dtype;  // without it, each tensor keeps the type that it came with
-  std::string notes = "{}\n";  // the text of kExportNotes
+  std::optional<DType> dtype = std::nullopt;        // without it, each tensor keeps the type that it came with
+  Index shard_bytes = 5'000'000'000;                // a larger tensor gets a shard to itself
+  std::string notes = "{}";                         // the object in kExportNotes
+  std::optional<Index> end_of_turn = std::nullopt;  // a token that ends an answer, beside the model's end tokens
 };
 
-// The same model gives the same bytes. A dense model's search queries are left out. Replaces an earlier export,
-// and refuses to overwrite any other model.
+// The same model gives the same bytes. Adapters are merged, and a dense model's search queries are left out. Replaces
+// an earlier export, and refuses to overwrite any other model, or the model's own base.
 void write_hugging_face(const std::filesystem::path& folder, const StoredModel& model,
                         const HuggingFaceOptions& options = {});
 

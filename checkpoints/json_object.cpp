@@ -63,4 +63,20 @@ std::optional<Index> as_count(const nlohmann::json& value) {
   return value.get<Index>();
 }
 
+std::map<Index, std::string> added_tokens(std::string_view tokenizer) {
+  using nlohmann::json;
+  // The vocabulary, which is nearly all of the text, is passed over.
+  const auto is_wanted = [](int depth, json::parse_event_t event, const json& value) {
+    return depth != 1 || event != json::parse_event_t::key || value == "added_tokens";
+  };
+  const json object = json::parse(tokenizer, is_wanted, false);
+  std::map<Index, std::string> tokens;
+  if (!object.contains("added_tokens")) return tokens;
+  for (const json& token : object["added_tokens"]) {
+    if (!token.contains("id") || !token.contains("content") || !token["content"].is_string()) continue;
+    if (const std::optional<Index> id = as_count(token["id"])) tokens[*id] = token["content"].get<std::string>();
+  }
+  return tokens;
+}
+
 }  // namespace spantrain

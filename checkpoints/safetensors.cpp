@@ -29,32 +29,32 @@ std::string_view bytes_of(const std::vector<Element>& elements) {
   return {reinterpret_cast<const char*>(elements.data()), elements.size() * sizeof(Element)};
 }
 
-std::vector<float> widen(std::string_view bytes, DType dtype) {
-  std::vector<float> values(bytes.size() / size_of(dtype));
-  if (dtype == DType::fp32) {
-    std::ranges::copy(bytes, reinterpret_cast<char*>(values.data()));
-    return values;
-  }
-  for (std::size_t i = 0; i < values.size(); ++i) {
-    std::uint16_t bits = 0;
-    std::memcpy(&bits, bytes.data() + i * sizeof bits, sizeof bits);
-    values[i] = dtype == DType::bf16 ? widen_bf16(bits) : widen_fp16(bits);
-  }
-  return values;
-}
+Index byte_count(const StoredTensor& tensor) { return element_count(tensor.shape) * size_of(tensor.dtype); }
 
-std::vector<std::uint16_t> narrow(const StoredTensor& tensor) {
+template <std::uint16_t (*Narrow)(float), float (*Widen)(std::uint16_t)>
+std::vector<std::uint16_t> narrowed(const StoredTensor& tensor) {
   const std::vector<float> values = tensor.values();
   std::vector<std::uint16_t> bits(values.size());
-  const bool bf16 = tensor.dtype == DType::bf16;
   for (std::size_t i = 0; i < values.size(); ++i) {
-    bits[i] = bf16 ? narrow_to_bf16(values[i]) : narrow_to_fp16(values[i]);
-    if (std::isfinite(values[i]) && std::isinf(bf16 ? widen_bf16(bits[i]) : widen_fp16(bits[i]))) {
+    bits[i] = Narrow(values[i]);
+    if (std::isinf(Widen(bits[i])) && std::isfinite(values[i])) {
       throw InputError("{} holds {}, too large for {}; use a type of a wider range", tensor.name, values[i],
                        name_of(tensor.dtype));
     }
   }
   return bits;
+}
+
+void write_elements(AtomicFile& file, const StoredTensor& tensor) {
+  if (tensor.mapped && tensor.mapped->dtype == tensor.dtype) {
+    tensor.mapped->stream([&](std::string_view piece) { file.write(piece); });
+  } else if (tensor.dtype == DType::fp32) {
+    file.write(bytes_of(tensor.values()));
+  } else if (tensor.dtype == DType::bf16) {
+    file.write(bytes_of(narrowed<narrow_to_bf16, widen_bf16>(tensor)));
+  } else {
+    file.write(bytes_of(narrowed<narrow_to_fp16, widen_fp16>(tensor)));
+  }
 }
 
 std::string_view header_of(std::string_view file, const std::string& where) {
@@ -73,8 +73,9 @@ DType read_dtype(const json& entry, const std::string& where) {
   for (const DType dtype : {DType::fp32, DType::bf16, DType::fp16}) {
     if (entry["dtype"] == format_name(dtype)) return dtype;
   }
-  throw InputError("{} has the type {:.40}; only F32, BF16 and F16 are read, and no quantised weights", where,
-                   entry["dtype"].dump());
+  throw InputError(
+      "{} has the type {:.40}; only F32, BF16 and F16 are read, and no quantised weights: use the model's BF16 release",
+      where, entry["dtype"].dump());
 }
 
 std::vector<Index> read_counts(const json& entry, const char* key, const std::string& where) {
@@ -106,7 +107,7 @@ std::string format_header(const std::vector<StoredTensor>& tensors) {
   Index offset = 0;
   for (const StoredTensor& tensor : tensors) {
     ensure(tensor.dtype != DType::int64 && !header.contains(tensor.name), "cannot store {}", tensor.name);
-    const Index end = offset + element_count(tensor.shape) * size_of(tensor.dtype);
+    const Index end = offset + byte_count(tensor);
     header[tensor.name] = {
         {"dtype", format_name(tensor.dtype)}, {"shape", tensor.shape}, {"data_offsets", {offset, end}}};
     offset = end;
@@ -128,13 +129,8 @@ std::vector<StoredTensor> read_safetensors(const fs::path& path) {
   for (const auto& [name, entry] : header.get_ref<const json::object_t&>()) {
     if (name == "__metadata__") continue;
     const std::string where = fmt::format("{}: tensor {}", path.string(), name);
-    StoredTensor tensor{name, read_counts(entry, "shape", where), read_dtype(entry, where), {}};
-    tensor.read = [file, bytes = locate(tensor, entry, data, where), dtype = tensor.dtype] {
-      std::vector<float> values = widen(bytes, dtype);
-      file->release(bytes);
-      return values;
-    };
-    tensors.push_back(std::move(tensor));
+    const StoredTensor outline{name, read_counts(entry, "shape", where), read_dtype(entry, where), {}};
+    tensors.push_back(mapped_tensor(name, outline.shape, {file, locate(outline, entry, data, where), outline.dtype}));
   }
   return tensors;
 }
@@ -162,14 +158,41 @@ void write_safetensors(const fs::path& path, std::vector<StoredTensor> tensors) 
   });
   AtomicFile file(path);
   file.write(format_header(tensors));
-  for (const StoredTensor& tensor : tensors) {
-    if (tensor.dtype == DType::fp32) {
-      file.write(bytes_of(tensor.values()));
-    } else {
-      file.write(bytes_of(narrow(tensor)));
+  for (const StoredTensor& tensor : tensors) write_elements(file, tensor);
+  file.commit();
+}
+
+Shards split_into_shards(std::vector<StoredTensor> tensors, Index shard_bytes) {
+  std::ranges::sort(tensors, {}, &StoredTensor::name);
+  std::vector<std::vector<StoredTensor>> parts(1);
+  Index filled = 0;
+  for (StoredTensor& tensor : tensors) {
+    if (!parts.back().empty() && filled + byte_count(tensor) > shard_bytes) {
+      parts.emplace_back();
+      filled = 0;
+    }
+    filled += byte_count(tensor);
+    parts.back().push_back(std::move(tensor));
+  }
+  if (parts.size() == 1) return {{kWeightsFile, parts.front()}};
+  Shards shards;
+  for (std::size_t i = 0; i < parts.size(); ++i) {
+    shards[fmt::format("model-{:05}-of-{:05}.safetensors", i + 1, parts.size())] = std::move(parts[i]);
+  }
+  return shards;
+}
+
+std::string format_shard_index(const Shards& shards) {
+  json index;
+  Index total = 0;
+  for (const auto& [file, tensors] : shards) {
+    for (const StoredTensor& tensor : tensors) {
+      index["weight_map"][tensor.name] = file;
+      total += byte_count(tensor);
     }
   }
-  file.commit();
+  index["metadata"]["total_size"] = total;
+  return index.dump(2) + "\n";
 }
 
 }  // namespace spantrain

@@ -1,7 +1,6 @@
 #include "checkpoints/seal.h"
 
-#include <zlib.h>
-
+#include <algorithm>
 #include <charconv>
 
 #include "checkpoints/checkpoint.h"
@@ -12,26 +11,21 @@ namespace {
 
 constexpr std::string_view kOpening = "spantrain checkpoint\nbytes ";
 
-std::string seal_of(const MappedFile& file) {
-  constexpr std::size_t kPieceBytes = 16 << 20;
-  uLong checksum = 0;
-  for (std::size_t at = kSealBytes; at < file.bytes().size(); at += kPieceBytes) {
-    const std::string_view piece = file.bytes().substr(at, kPieceBytes);
-    checksum = crc32_z(checksum, reinterpret_cast<const Bytef*>(piece.data()), piece.size());
-    file.release(piece);
-  }
-  std::string seal = fmt::format("{}{}\ncrc32 {:08x}\n", kOpening, file.bytes().size(), checksum);
+std::string seal_of(const std::shared_ptr<const MappedFile>& file) {
+  const std::string_view bytes = file->bytes();
+  const MappedElements rest{file, bytes.substr(std::min(kSealBytes, bytes.size()))};
+  std::string seal = fmt::format("{}{}\ncrc32 {:08x}\n", kOpening, bytes.size(), rest.checksum());
   seal.resize(kSealBytes, '\0');
   return seal;
 }
 
 }  // namespace
 
-std::string seal_of(const std::filesystem::path& path) { return seal_of(MappedFile(path)); }
+std::string seal_of(const std::filesystem::path& path) { return seal_of(std::make_shared<const MappedFile>(path)); }
 
 void check_seal(const std::filesystem::path& path) {
-  const MappedFile file(path);
-  const std::string_view bytes = file.bytes();
+  const auto file = std::make_shared<const MappedFile>(path);
+  const std::string_view bytes = file->bytes();
   if (!bytes.starts_with(kOpening)) {
     throw DamagedCheckpoint("{} is damaged, or is not a spantrain checkpoint", path.string());
   }

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "checkpoints/adapters.h"
+#include "checkpoints/tensor_names.h"
 #include "core/text.h"
 #include "layers/model.h"
 
@@ -24,11 +26,14 @@ std::string list_some(const char* heading, std::span<const std::string> names) {
   return fmt::format("\n  {}: {}{}", heading, join(names.first(std::min(kShown, names.size())), ", "), more);
 }
 
+// Adapters are passed over, if the model may have any.
 void check_against(const StoredModel& stored, std::map<std::string, Parameter*> unmatched) {
+  std::erase_if(unmatched, [](const auto& entry) { return is_adapter(entry.first); });
   std::vector<std::string> missing;
   std::vector<std::string> extra;
   std::vector<std::string> misshapen;
   for (const StoredTensor& tensor : stored.weights) {
+    if (stored.lora_scale != 0 && is_adapter(tensor.name)) continue;
     const auto match = unmatched.extract(tensor.name);
     if (match.empty()) {
       extra.push_back(tensor.name);
@@ -42,17 +47,38 @@ void check_against(const StoredModel& stored, std::map<std::string, Parameter*> 
   }
   const std::string faults = list_some("missing", missing) + list_some("extra", extra) + list_some("shape", misshapen);
   require(faults.empty(), "{}: the tensors do not fit the model's config{}", stored.path.string(), faults);
+  check_adapters(stored);
+}
+
+// A search query that the model gained is stored like its q_proj.
+DType export_dtype(const ModelExtras& extras, const std::string& name) {
+  auto known = extras.dtypes.find(name);
+  if (known == extras.dtypes.end() && is_search_query(name)) {
+    known = extras.dtypes.find(replace_all(name, kSearchQuery, ".q_proj.weight"));
+  }
+  return known == extras.dtypes.end() ? DType::fp32 : known->second;
+}
+
+// `parameter` needs no memory of its own.
+std::vector<float> starting_values(Parameter parameter, std::uint64_t seed) {
+  parameter.master = parameter.variable.value = Tensor(1, parameter.size(), DType::fp32, Device::cpu);
+  parameter.initialise(seed);
+  return parameter.master.download();
 }
 
 }  // namespace
 
 StoredModel stored_from(Model& model, ModelExtras extras) {
   StoredModel stored{.path = {}, .config = model.config(), .extras = std::move(extras), .weights = {}};
+  if (model.tuning().lora.rank > 0) stored.lora_scale = model.tuning().lora.scale();
+  std::map<std::string, Base::Entry>& in_base = stored.extras.base.entries;
   for (const Parameter* parameter : model.parameters()) {
-    const auto known = stored.extras.dtypes.find(parameter->name);
-    stored.weights.push_back({parameter->name, parameter->shape,
-                              known == stored.extras.dtypes.end() ? DType::fp32 : known->second,
-                              [parameter] { return parameter->variable.value.download(); }});
+    const std::string& name = parameter->name;
+    if (!parameter->frozen) in_base.erase(name);
+    stored.weights.push_back(in_base.contains(name)
+                                 ? in_base.at(name).tensor
+                                 : StoredTensor{name, parameter->shape, export_dtype(stored.extras, name),
+                                                [parameter] { return parameter->master.download(); }});
   }
   return stored;
 }
@@ -62,13 +88,34 @@ void check_weights(const StoredModel& stored) {
   check_against(stored, parameters_by_name(outline));
 }
 
-void load_weights(const StoredModel& stored, Model& model) {
-  const std::map<std::string, Parameter*> parameters = parameters_by_name(model);
-  check_against(stored, parameters);
+void load_weights(const StoredModel& stored, Model& model, std::uint64_t seed) {
+  std::map<std::string, Parameter*> unloaded = parameters_by_name(model);
+  check_against(stored, unloaded);
   for (const StoredTensor& tensor : stored.weights) {
-    Parameter& parameter = *parameters.at(tensor.name);
-    parameter.variable.value.upload(tensor.values());
-    parameter.present = true;
+    const auto match = unloaded.extract(tensor.name);
+    require(!match.empty() && match.mapped()->shape == tensor.shape,
+            "{} has the adapter {}, which does not fit these settings of lora and freeze", stored.path.string(),
+            tensor.name);
+    match.mapped()->load(tensor.values());
+    match.mapped()->present = true;
+  }
+  for (const auto& [name, parameter] : unloaded) {
+    if (parameter->role == Role::adapter) parameter->initialise(seed);
+  }
+}
+
+void set_attention(StoredModel& stored, const AttentionSettings& settings, std::uint64_t seed) {
+  settings.spans.validate();
+  stored.config.attention.settings = settings;
+  const auto is_query = [](const StoredTensor& tensor) { return is_search_query(tensor.name); };
+  if (settings.kind == AttentionKind::dense || std::ranges::any_of(stored.weights, is_query)) return;
+  Model outline(stored.config, Device::rehearsal);
+  for (const Parameter* parameter : outline.parameters()) {
+    if (parameter->role != Role::search) continue;
+    Parameter query = *parameter;
+    query.master = query.variable.value = {};
+    stored.weights.push_back({query.name, query.shape, export_dtype(stored.extras, query.name),
+                              [query, seed] { return starting_values(query, seed); }});
   }
 }
 

@@ -2,7 +2,9 @@
 // them costs one tensor's memory at a time.
 #pragma once
 
+#include <cstdint>
 #include <functional>
+#include <memory>
 #include <optional>
 #include <span>
 #include <string>
@@ -12,15 +14,31 @@
 
 namespace spantrain {
 
+class MappedFile;
+
+// Elements as they lie in a mapped file.
+struct MappedElements {
+  std::shared_ptr<const MappedFile> file;
+  std::string_view bytes;
+  DType dtype = DType::fp32;
+
+  // Shows the bytes piece by piece, and leaves none of them in resident memory.
+  void stream(const std::function<void(std::string_view piece)>& take) const;
+  std::uint32_t checksum() const;  // zlib's CRC-32
+};
+
 struct StoredTensor {
   std::string name;
   std::vector<Index> shape;
-  DType dtype = DType::fp32;                 // its type in a Hugging Face folder
-  std::function<std::vector<float>()> read;  // row-major, widened; keeps its file open
+  DType dtype = DType::fp32;                            // its type in a Hugging Face folder
+  std::function<std::vector<float>()> read;             // row-major, widened; keeps its file open
+  std::optional<MappedElements> mapped = std::nullopt;  // what read() widens, if it comes straight from a file
 
   // read(), checked against the shape.
   std::vector<float> values() const;
 };
+
+StoredTensor mapped_tensor(std::string name, std::vector<Index> shape, const MappedElements& elements);
 
 // fp32, bf16 or fp16; nothing for any other name.
 std::optional<DType> float_type_named(std::string_view name);

@@ -66,7 +66,7 @@ void replace_files(const fs::path& aside, const fs::path& folder, const FolderKi
   for (const std::string& name : kind.others) {
     if (fs::exists(aside / name)) move_into_place(aside / name, folder / name);
   }
-  fs::remove(aside);
+  fs::remove_all(aside);
 }
 
 }  // namespace

@@ -74,7 +74,7 @@ Evaluation::Evaluation(const EvalGrid& grid, const Tokenizer& tokenizer)
           count, kMostSamples);
 
   DataSettings data = grid.data;
-  data.file.clear();
+  data.files.clear();
   data.tasks.clear();
   for (const std::string& task : tasks) data.tasks.push_back({task});
   const auto generator = std::make_shared<const RulerGenerator>(data, grid.prose, tokenizer, grid.seed);
@@ -119,6 +119,7 @@ std::optional<Scores> Evaluation::run(const Model& model, const fs::path& out, b
   options.max_new_tokens = kRulerAnswerTokens;
   options.skip_unread_rows = skip_unread_rows;
   options.should_stop = should_stop;
+  if (template_.is_nemotron()) options.end_of_turn = tokenizer_.find(kEndOfTurn);
 
   Scores scores;
   std::vector<std::string> predictions;

@@ -40,7 +40,7 @@ std::optional<std::vector<Index>> generate(const Model& model, std::span<const I
 
     const Index token =
         choose_token(logits, options.temperature, Random(options.seed, "generate", continuation.size()));
-    if (std::ranges::count(model.config().end_tokens, token) > 0) break;
+    if (token == options.end_of_turn || std::ranges::count(model.config().end_tokens, token) > 0) break;
     if (options.on_token) options.on_token(token);
     unread = {&continuation.emplace_back(token), 1};
   }

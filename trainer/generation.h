@@ -17,6 +17,7 @@ struct GenerationOptions {
   std::uint64_t seed = 1;
   Index prefill_chunk = 8192;
   bool skip_unread_rows = true;
+  std::optional<Index> end_of_turn;           // ends the continuation, as the model's own end tokens do
   std::function<void(Index token)> on_token;  // optional: called with each token as it is chosen
   std::function<bool()> should_stop;          // optional: asked before each chunk and each token
 };

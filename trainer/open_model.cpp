@@ -1,11 +1,15 @@
 #include "trainer/open_model.h"
 
+#include <algorithm>
 #include <nlohmann/json.hpp>
 
+#include "checkpoints/adapters.h"
 #include "checkpoints/hugging_face.h"
 #include "checkpoints/json_object.h"
 #include "checkpoints/run_folder.h"
 #include "core/text.h"
+#include "data/prompt_template.h"
+#include "data/training_data.h"
 
 namespace spantrain {
 namespace {
@@ -51,6 +55,15 @@ ModelSettings settings_of(const Checkpoint& checkpoint) {
   return settings;
 }
 
+// Leaves a quarter of the memory to caches and activations.
+DType precision_that_fits(const StoredModel& model, Device device) {
+  Index bytes = 0;
+  for (const StoredTensor& tensor : model.weights) bytes += element_count(tensor.shape) * size_of(DType::fp32);
+  if (bytes <= memory_capacity(device) / 4 * 3) return DType::fp32;
+  fmt::print(stderr, "using bf16, since the weights would take {} in fp32\n", format_bytes(bytes));
+  return DType::bf16;
+}
+
 }  // namespace
 
 std::optional<Checkpoint> find_checkpoint(const fs::path& path) {
@@ -73,7 +86,9 @@ std::optional<Checkpoint> find_checkpoint(const fs::path& path) {
 
 StoredModel read_model(const fs::path& path) {
   std::optional<Checkpoint> checkpoint = find_checkpoint(path);
-  return checkpoint ? std::move(checkpoint->model) : read_hugging_face(path);
+  if (!checkpoint) return read_hugging_face(path);
+  attach_base(checkpoint->model);
+  return merged(std::move(checkpoint->model));
 }
 
 ModelConfig read_model_config(const fs::path& path) {
@@ -81,52 +96,96 @@ ModelConfig read_model_config(const fs::path& path) {
   return checkpoint ? checkpoint->model.config : read_hugging_face_config(path).config;
 }
 
-Tokenizer OpenedModel::tokenizer() const {
-  require(!extras.tokenizer.empty(), "{} has no tokenizer; put the model's tokenizer.json there", path.string());
-  Tokenizer result(extras.tokenizer, fmt::format("the tokenizer of {}", path.string()));
-  require(result.vocab_size() <= model->config().vocab_size,
-          "the tokenizer of {} has {} tokens, but the model's vocab_size is {}", path.string(), result.vocab_size(),
-          model->config().vocab_size);
-  return result;
+Tokenizer tokenizer_of(const StoredModel& model) {
+  const std::string path = model.path.string();
+  require(!model.extras.tokenizer.empty(),
+          "{} has no tokenizer.json; put the model's own there, or name one with a recipe's key 'tokenizer'", path);
+  Tokenizer tokenizer(model.extras.tokenizer, fmt::format("the tokenizer of {}", path));
+  require(tokenizer.vocab_size() <= model.config.vocab_size,
+          "the tokenizer has {} ids, more than the model's vocab_size of {}", tokenizer.vocab_size(),
+          model.config.vocab_size);
+  return tokenizer;
 }
 
-void OpenedModel::warn_of_unreachable_keys(Index length) const {
-  const AttentionSettings& attention = model->config().attention.settings;
-  if (attention.kind == AttentionKind::dense) return;
-  if (const auto hole = SpanGeometry(attention.spans).first_hole(length)) {
-    fmt::print(stderr, "warning: with these attention settings, key {} is unreachable from position {}\n", hole->key,
-               hole->position);
+std::optional<std::string> unreachable_keys(const AttentionSettings& attention, Index length) {
+  if (attention.kind == AttentionKind::dense) return std::nullopt;
+  const auto hole = SpanGeometry(attention.spans).first_hole(length);
+  if (!hole) return std::nullopt;
+  return fmt::format(
+      "some keys are unreachable, first key {} from position {}. Every key is reachable if "
+      "backward_factor >= 1 / search_exponent and search_exponent + span_exponent >= 1.",
+      hole->key, hole->position);
+}
+
+std::optional<std::string> take_set(std::vector<std::string>& sets, std::string_view key) {
+  const std::string prefix = fmt::format("{}=", key);
+  const auto has_key = [&](const std::string& set) { return set.starts_with(prefix); };
+  const auto last = std::find_if(sets.rbegin(), sets.rend(), has_key);
+  if (last == sets.rend()) return std::nullopt;
+  std::string value = last->substr(prefix.size());
+  std::erase_if(sets, has_key);
+  return value;
+}
+
+void ModelSource::warn_of_unreachable_keys(Index length) const {
+  if (const auto warning = unreachable_keys(settings.attention.settings, length)) {
+    fmt::print(stderr, "warning: {}\n", *warning);
   }
 }
 
-OpenedModel open_model(const fs::path& path, Device device, std::span<const std::string> sets) {
+ModelSource open_source(const fs::path& path, std::span<const std::string> sets) {
   std::optional<Checkpoint> checkpoint = find_checkpoint(path);
-  ModelSettings settings;
+  ModelSettings own;
   if (checkpoint) {
-    settings = settings_of(*checkpoint);
+    own = settings_of(*checkpoint);
   } else {
-    settings.data = read_notes(path / kExportNotes);
+    own.data = read_notes(path / kExportNotes);
   }
   StoredModel stored = checkpoint ? std::move(checkpoint->model) : read_hugging_face(path);
   // A dense model's config has no span settings: those of its recipe stay, should --set make it Superlinear.
-  const AttentionSettings& own = stored.config.attention.settings;
-  settings.attention.settings.kind = own.kind;
-  if (own.kind == AttentionKind::superlinear) settings.attention.settings.spans = own.spans;
+  const AttentionSettings& attention = stored.config.attention.settings;
+  own.attention.settings.kind = attention.kind;
+  if (attention.kind == AttentionKind::superlinear) own.attention.settings.spans = attention.spans;
 
-  OpenedModel opened;
-  opened.path = path;
-  opened.trained_haystack = settings.data.haystack;
-  opened.settings = apply_sets(std::move(settings), sets);
-  opened.model = std::make_unique<Model>(stored.config, device);
-  load_weights(stored, *opened.model);
-  opened.model->set_attention(opened.settings.attention.settings, opened.settings.seed);
-  opened.extras = std::move(stored.extras);
+  std::vector<std::string> changes(sets.begin(), sets.end());
+  const fs::path base = take_set(changes, "model.from").value_or("");
+  require(base.empty() || checkpoint.has_value(),
+          "--set model.from says where a run's base has moved, and {} is a whole model", path.string());
+  require(base.empty() || fs::exists(base), "--set model.from: {} does not exist", base.string());
+  ModelSettings settings = apply_sets(own, changes);
+  attach_base(stored, base);
+  if (settings.tuning.lora != own.tuning.lora || settings.tuning.frozen != own.tuning.frozen) {
+    stored = merged(std::move(stored));
+  }
+  set_attention(stored, settings.attention.settings, settings.seed);
+  return {std::move(stored), std::move(settings), own.data.haystack};
+}
+
+OpenedModel open_model(const fs::path& path, Device device, std::span<const std::string> sets, Use use) {
+  OpenedModel opened{open_source(path, sets), nullptr};
+  Tuning& tuning = opened.settings.tuning;
+  const auto names_precision = [](const std::string& set) { return set.starts_with("precision="); };
+  if (fs::is_directory(opened.stored.path) && std::ranges::none_of(sets, names_precision)) {
+    tuning.precision = precision_that_fits(opened.stored, device);
+  }
+  if (use == Use::inference) {
+    tuning = {tuning.precision, {"*"}, {}};
+    opened.stored = merged(std::move(opened.stored));
+  }
+  opened.model = std::make_unique<Model>(opened.stored.config, device, tuning);
+  load_weights(opened.stored, *opened.model, opened.settings.seed);
   return opened;
 }
 
 void export_model(const fs::path& folder, const StoredModel& model, const DataSettings& data,
-                  std::optional<DType> dtype) {
-  write_hugging_face(folder, model, {.dtype = dtype, .notes = format_notes(data)});
+                  std::optional<DType> dtype, std::optional<Index> shard_bytes) {
+  check_base(model.extras.base);  // Its files may have been written to since the run opened them.
+  HuggingFaceOptions options{.dtype = dtype, .notes = format_notes(data)};
+  options.shard_bytes = shard_bytes.value_or(options.shard_bytes);
+  if (PromptTemplate(data.prompt_template).is_nemotron() && !model.extras.tokenizer.empty()) {
+    options.end_of_turn = answer_end_token(data, tokenizer_of(model), model.config.end_tokens.front());
+  }
+  write_hugging_face(folder, model, options);
 }
 
 }  // namespace spantrain

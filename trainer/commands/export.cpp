@@ -1,13 +1,19 @@
 #include "trainer/commands/commands.h"
 #include "trainer/open_model.h"
+#include "trainer/units.h"
 
 namespace spantrain {
 
 void run_export(const ExportOptions& options) {
   const std::optional<DType> dtype = float_type_named(options.dtype);
   require(dtype || options.dtype.empty(), "--dtype is '{}', and must be fp32, bf16 or fp16", options.dtype);
-  const OpenedModel opened = open_model(options.model, choose_device(options.engine.device), options.engine.sets);
-  export_model(options.out, stored_from(*opened.model, opened.extras), opened.settings.data, dtype);
+  choose_device(options.engine.device);  // None is used, but a wrong one is refused as elsewhere.
+  std::vector<std::string> sets = options.engine.sets;
+  std::optional<Index> shard_bytes;
+  if (const auto size = take_set(sets, "export.shard_size")) shard_bytes = parse_bytes(*size);
+  ModelSource source = open_source(options.model, sets);
+  source.stored.extras.base.entries.clear();  // They have just been verified.
+  export_model(options.out, source.stored, source.settings.data, dtype, shard_bytes);
   fmt::print("{}\n", options.out.string());
 }
 

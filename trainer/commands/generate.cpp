@@ -5,6 +5,7 @@
 #include "core/text.h"
 #include "core/utf8.h"
 #include "data/prompt_template.h"
+#include "data/training_data.h"
 #include "trainer/commands/commands.h"
 #include "trainer/generation.h"
 #include "trainer/open_model.h"
@@ -41,6 +42,7 @@ void run_generate(const GenerateOptions& options) {
   generation.temperature = options.temperature;
   generation.seed = options.seed;
   generation.skip_unread_rows = opened.settings.skip_unread_rows;
+  generation.end_of_turn = answer_end_token(opened.settings.data, tokenizer, opened.stored.config.end_tokens.front());
   generation.on_token = [&](Index token) { show(text.push(tokenizer.bytes_of(token))); };
   generate(*opened.model, tokens, generation);
   show(text.finish() + "\n");

@@ -1,7 +1,9 @@
 #include <nlohmann/json.hpp>
 
+#include "checkpoints/adapters.h"
 #include "checkpoints/config_json.h"
 #include "checkpoints/hugging_face.h"
+#include "checkpoints/tensor_names.h"
 #include "trainer/commands/commands.h"
 #include "trainer/open_model.h"
 
@@ -26,28 +28,64 @@ Json file_facts(const std::optional<Checkpoint>& checkpoint, const StoredModel& 
 
 void add_model_facts(const StoredModel& model, Json& facts) {
   Index parameters = 0;
-  for (const StoredTensor& tensor : model.weights) parameters += element_count(tensor.shape);
+  Index in_adapters = 0;
+  for (const StoredTensor& tensor : model.weights) {
+    if (!is_router_bias(tensor.name))
+      (is_adapter(tensor.name) ? in_adapters : parameters) += element_count(tensor.shape);
+  }
   facts["layers"] = model.config.pattern;
   facts["attention"] = model.config.attention.settings.kind == AttentionKind::dense ? "dense" : "superlinear";
   facts["parameters"] = parameters;
   facts["tokenizer"] = !model.extras.tokenizer.empty();
+  facts["end_tokens"] = model.config.end_tokens;
+  if (in_adapters == 0) return;
+  facts["adapters"] = {{"parameters", in_adapters}, {"scale", model.lora_scale}};
+}
+
+// A checkpoint without its base can still be looked at, not least to learn where the base was.
+void add_base_facts(StoredModel& model, Json& facts) {
+  if (model.extras.base.entries.empty()) return;
+  try {
+    attach_base(model);
+    facts["checked"] = facts["checked"].get<std::string>() + "; checksums of the base";
+  } catch (const InputError& error) {
+    facts["integrity"] = error.what();
+  }
+  facts["base"] = {{"path", model.extras.base.folder.string()}, {"tensors", model.extras.base.entries.size()}};
+}
+
+// By name.
+std::map<std::string, Json> tensor_facts(const StoredModel& model) {
+  std::map<std::string, Json> facts;
+  for (const auto* tensors : {&model.weights, &model.extras.passengers}) {
+    for (const StoredTensor& tensor : *tensors) {
+      facts[tensor.name] = {{"name", tensor.name},
+                            {"shape", tensor.shape},
+                            {"dtype", name_of(tensor.dtype)},
+                            {"in_base", model.extras.base.entries.contains(tensor.name)}};
+    }
+  }
+  return facts;
+}
+
+std::string text_of(const Json& value, int indent = -1) {
+  return value.is_string() ? value.get<std::string>() : value.dump(indent, ' ', false, Json::error_handler_t::replace);
 }
 
 void print_json(Json facts, const StoredModel& model) {
   facts["config"] = Json::parse(format_config(model.config));
-  for (const StoredTensor& tensor : model.weights) {
-    facts["tensors"].push_back({{"name", tensor.name}, {"shape", tensor.shape}, {"dtype", name_of(tensor.dtype)}});
-  }
-  fmt::print("{}\n", facts.dump(2, ' ', false, Json::error_handler_t::replace));
+  for (const auto& [name, tensor] : tensor_facts(model)) facts["tensors"].push_back(tensor);
+  fmt::print("{}\n", text_of(facts, 2));
 }
 
 void print_text(const Json& facts, const StoredModel& model) {
-  for (const auto& [key, value] : facts.get_ref<const Json::object_t&>()) {
-    fmt::print("{:<15} {}\n", key, value.is_string() ? value.get<std::string>() : value.dump());
-  }
+  for (const auto& [key, value] : facts.get_ref<const Json::object_t&>())
+    fmt::print("{:<15} {}\n", key, text_of(value));
   fmt::print("\n");
-  for (const StoredTensor& tensor : model.weights) {
-    fmt::print("{:<46} {}  {}\n", tensor.name, name_of(tensor.dtype), format_shape(tensor.shape));
+  for (const auto& [name, tensor] : tensor_facts(model)) {
+    fmt::print("{:<64} {}  {}{}\n", name, text_of(tensor["dtype"]),
+               format_shape(tensor["shape"].get<std::vector<Index>>()),
+               tensor["in_base"].get<bool>() ? "  in the base" : "");
   }
 }
 
@@ -55,9 +93,10 @@ void print_text(const Json& facts, const StoredModel& model) {
 
 void run_inspect(const InspectOptions& options) {
   const std::optional<Checkpoint> checkpoint = find_checkpoint(options.path);
-  const StoredModel model = checkpoint ? checkpoint->model : read_hugging_face(options.path);
+  StoredModel model = checkpoint ? checkpoint->model : read_hugging_face(options.path);
   Json facts = file_facts(checkpoint, model);
   add_model_facts(model, facts);
+  add_base_facts(model, facts);
   if (options.json) {
     print_json(std::move(facts), model);
   } else {

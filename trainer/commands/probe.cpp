@@ -79,7 +79,8 @@ ProbeOutput forward_backward(Model& model, const ProbeInput& input, const StepOp
 }  // namespace
 
 void run_probe(const ProbeOptions& options) {
-  const OpenedModel opened = open_model(options.model, choose_device(options.engine.device), options.engine.sets);
+  const OpenedModel opened =
+      open_model(options.model, choose_device(options.engine.device), options.engine.sets, Use::gradients);
   Model& model = *opened.model;
   const ProbeInput input = read_input(options.input, model.config().vocab_size);
   opened.warn_of_unreachable_keys(std::ssize(input.tokens));

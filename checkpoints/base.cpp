@@ -1,0 +1,110 @@
+#include "checkpoints/base.h"
+
+#include <set>
+
+#include "checkpoints/hugging_face.h"
+#include "checkpoints/safetensors.h"
+#include "layers/model.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+std::uint32_t checksum_of(const StoredTensor& tensor) {
+  if (!tensor.mapped) throw Error("{} does not lie in a file", tensor.name);
+  return tensor.mapped->checksum();
+}
+
+// The entries read from the folder from now on. Each keeps the type that it is to be exported in.
+void read_from_folder(const fs::path& folder, std::map<std::string, Base::Entry>& entries) {
+  std::map<std::string, StoredTensor> found;
+  for (StoredTensor& tensor : read_hugging_face_weights(folder)) found[tensor.name] = tensor;
+  for (auto& [name, entry] : entries) {
+    const auto match = found.find(name);
+    require(match != found.end(), "{} has no {}", folder.string(), name);
+    require(match->second.shape == entry.tensor.shape, "{} in {} has another shape", name, folder.string());
+    entry.tensor.read = match->second.read;
+    entry.tensor.mapped = match->second.mapped;
+  }
+}
+
+// Nothing is rounded: a checkpoint's values are fp32, whatever type they are to be exported in.
+void copy_to_folder(const fs::path& folder, const std::map<std::string, Base::Entry>& entries) {
+  std::vector<StoredTensor> copies;
+  for (const auto& entry : entries) {
+    StoredTensor& copy = copies.emplace_back(entry.second.tensor);
+    copy.dtype = copy.mapped ? copy.mapped->dtype : DType::fp32;
+  }
+  write_safetensors(folder / kWeightsFile, std::move(copies));
+}
+
+void take_base(StoredModel& model, Base base) {
+  for (auto* tensors : {&model.weights, &model.extras.passengers}) {
+    for (StoredTensor& tensor : *tensors) {
+      if (base.entries.contains(tensor.name)) tensor = base.entries.at(tensor.name).tensor;
+    }
+  }
+  model.extras.base = std::move(base);
+}
+
+}  // namespace
+
+void choose_base(StoredModel& start, Model& model, const fs::path& run) {
+  std::set<std::string> unchanging;
+  for (const Parameter* parameter : model.parameters()) {
+    if (parameter->frozen && parameter->role != Role::buffer) unchanging.insert(parameter->name);
+  }
+  if (unchanging.empty() || start.weights.empty() || !start.extras.base.entries.empty()) return;
+
+  Base base;
+  for (const StoredTensor& tensor : start.weights) {
+    if (unchanging.contains(tensor.name)) base.entries[tensor.name].tensor = tensor;
+  }
+  for (const StoredTensor& tensor : start.extras.passengers) base.entries[tensor.name].tensor = tensor;
+  const bool is_own_base = fs::is_directory(start.path);
+  base.folder = fs::weakly_canonical(fs::absolute(is_own_base ? start.path : run / "base"));
+  if (!is_own_base) {
+    copy_to_folder(base.folder, base.entries);
+    read_from_folder(base.folder, base.entries);
+  }
+  for (auto& entry : base.entries) entry.second.checksum = checksum_of(entry.second.tensor);
+  take_base(start, std::move(base));
+}
+
+void attach_base(StoredModel& model, const fs::path& named) {
+  const Base& recorded = model.extras.base;
+  if (recorded.entries.empty()) return;
+  std::vector<fs::path> places{recorded.moved_with_run};
+  if (recorded.folder != recorded.moved_with_run) places.push_back(recorded.folder);
+  if (!named.empty() && holds_weights(named)) places = {named};
+
+  std::string fault = fmt::format("it is missing: {} holds no weights", recorded.folder.string());
+  for (const fs::path& place : places) {
+    if (!holds_weights(place)) continue;
+    try {
+      Base base = recorded;
+      base.folder = fs::canonical(place);
+      read_from_folder(base.folder, base.entries);
+      check_base(base);
+      if (model.extras.source_folder == recorded.folder) model.extras.source_folder = base.folder;
+      take_base(model, std::move(base));
+      return;
+    } catch (const InputError& error) {
+      fault = fmt::format("it has changed: {}", error.what());
+    }
+  }
+  throw InputError(
+      "{} needs its base model for the frozen weights, and {}. Restore the base, or say where it is now with --set "
+      "model.from=FOLDER",
+      model.path.string(), fault);
+}
+
+void check_base(const Base& base) {
+  for (const auto& [name, entry] : base.entries) {
+    require(checksum_of(entry.tensor) == entry.checksum,
+            "the checksum of {} in {} is not that of the base that the run started from", name, base.folder.string());
+  }
+}
+
+}  // namespace spantrain

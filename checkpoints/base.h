@@ -1,0 +1,24 @@
+// A run that freezes weights of the model it starts from leaves them where they are, in its base. Its checkpoints
+// hold the base's place and a checksum of each such tensor.
+#pragma once
+
+#include <filesystem>
+
+#include "checkpoints/stored_model.h"
+
+namespace spantrain {
+
+// For a run with `model.from`, after load_weights(start, model): fills start.extras.base, for stored_from(). Does
+// nothing if no weight is frozen, or if `start` has a base already, as on a resume. A Hugging Face folder is its own
+// base. A checkpoint may be pruned, so its frozen weights are copied, once, to the folder `run`/base.
+void choose_base(StoredModel& start, Model& model, const std::filesystem::path& run);
+
+// For the model of a checkpoint, whose base weights cannot be read before this: finds the base and verifies every
+// checksum, or throws an InputError that says what to do. `named` is model.from; if that is a folder of weights, the
+// base is looked for there alone. Does nothing for a model without a base.
+void attach_base(StoredModel& model, const std::filesystem::path& named = {});
+
+// Verifies the checksums of a base that is chosen or attached.
+void check_base(const Base& base);
+
+}  // namespace spantrain

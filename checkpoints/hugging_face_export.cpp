@@ -1,0 +1,197 @@
+#include <algorithm>
+#include <nlohmann/json.hpp>
+#include <set>
+
+#include "checkpoints/adapters.h"
+#include "checkpoints/config_json.h"
+#include "checkpoints/half_floats.h"
+#include "checkpoints/hugging_face.h"
+#include "checkpoints/json_object.h"
+#include "checkpoints/modelling/modelling.h"
+#include "checkpoints/safetensors.h"
+#include "checkpoints/source_files.h"
+#include "checkpoints/tensor_names.h"
+#include "core/files.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+using nlohmann::json;
+using Files = std::map<std::string, std::string>;
+
+std::string text_of(const json& object) { return object.dump(2, ' ', false, json::error_handler_t::replace) + "\n"; }
+
+bool fits_its_type(const StoredTensor& tensor) {
+  return std::ranges::all_of(tensor.values(), [&](float value) {
+    return std::isnan(value) || value == (tensor.dtype == DType::bf16 ? widen_bf16(narrow_to_bf16(value))
+                                                                      : widen_fp16(narrow_to_fp16(value)));
+  });
+}
+
+DType exported_dtype(const StoredTensor& tensor, std::optional<DType> wanted) {
+  // Published router biases differ by less than a step of bf16: rounding them would choose other experts.
+  if (is_router_bias(tensor.name) && (wanted || !fits_its_type(tensor))) return DType::fp32;
+  return wanted.value_or(tensor.dtype);
+}
+
+std::vector<StoredTensor> exported_tensors(const StoredModel& model, std::optional<DType> dtype) {
+  const bool dense = model.config.attention.settings.kind == AttentionKind::dense;
+  std::vector<StoredTensor> tensors = model.extras.passengers;
+  for (StoredTensor& tensor : merged(model).weights) {
+    if (dense && is_search_query(tensor.name)) continue;
+    tensor.dtype = exported_dtype(tensor, dtype);
+    if (model.extras.search_names.contains(tensor.name)) tensor.name = model.extras.search_names.at(tensor.name);
+    tensors.push_back(std::move(tensor));
+  }
+  return tensors;
+}
+
+// PyTorch's name of the type that most elements have.
+const char* main_dtype(const std::vector<StoredTensor>& tensors) {
+  std::map<DType, Index> elements{{DType::fp32, 0}};
+  for (const StoredTensor& tensor : tensors) {
+    if (!is_passenger(tensor.name)) elements[tensor.dtype] += element_count(tensor.shape);
+  }
+  const DType most = std::ranges::max_element(elements, {}, [](const auto& pair) { return pair.second; })->first;
+  return most == DType::fp32 ? "float32" : most == DType::bf16 ? "bfloat16" : "float16";
+}
+
+json exported_config(const StoredModel& model, const json& source, const char* dtype) {
+  json config = json::parse(format_config(model.config, model.extras.source_config));
+  config["eos_token_id"] = source.value("eos_token_id", json(model.config.end_tokens.front()));
+  config["torch_dtype"] = dtype;
+  if (config.contains("dtype")) config["dtype"] = dtype;
+  config.emplace("bos_token_id", 1);
+  config.emplace("pad_token_id", 0);
+  config.emplace("max_position_embeddings", 1 << 20);  // No part of the maths, but generation warns beyond it.
+  return config;
+}
+
+// The files of the folder that an auto_map points to, with "module.Class".
+std::set<std::string> modules_of(const json& auto_map) {
+  std::set<std::string> modules;
+  for (const json& entry : auto_map) {
+    const std::string target = entry.is_string() ? entry.get<std::string>() : "";
+    if (!target.empty()) modules.insert(target.substr(0, target.rfind('.')) + ".py");
+  }
+  return modules;
+}
+
+// The source's Python files and its auto_map are passed on only while they describe this model_type.
+void settle_code(const json& source, json& config, Files& files) {
+  const json auto_map = source.value("auto_map", json());
+  const std::set<std::string> modules = modules_of(auto_map);
+  const json type = config["model_type"];
+  if (type != source.value("model_type", json(kDenseType))) {
+    std::erase_if(files, [&](const auto& file) {
+      const std::string& name = file.first;
+      return modules.contains(name) ||
+             (name.ends_with(".py") && (name.starts_with("modeling_") || name.starts_with("configuration_")));
+    });
+  } else if (!modules.empty() && (type == kAuthorsType || std::ranges::all_of(modules, [&](const std::string& name) {
+                                    return files.contains(name);
+                                  }))) {
+    config["auto_map"] = auto_map;
+  }
+  if (type != kSuperlinearType) return;
+  files[fmt::format("{}.py", kModellingModule)] = modelling_code();
+  config["auto_map"] = {{"AutoConfig", fmt::format("{}.NemotronHSuperlinearConfig", kModellingModule)},
+                        {"AutoModelForCausalLM", fmt::format("{}.NemotronHSuperlinearForCausalLM", kModellingModule)}};
+}
+
+// The source's own stays as it is, unless it would let generation run past the end of a turn.
+void settle_generation_config(const StoredModel& model, const json& config, std::optional<Index> end_of_turn,
+                              Files& files) {
+  const bool has_own = files.contains(kGenerationConfigFile);
+  json result = has_own ? parse_json_object(files[kGenerationConfigFile], kGenerationConfigFile)
+                        : json{{"bos_token_id", config["bos_token_id"]}, {"pad_token_id", config["pad_token_id"]}};
+  json ends = result.value("eos_token_id", json());
+  if (ends.is_null()) ends = model.config.end_tokens;
+  if (!ends.is_array()) ends = json::array({ends});
+  if (end_of_turn && std::find(ends.begin(), ends.end(), json(*end_of_turn)) == ends.end()) {
+    ends.push_back(*end_of_turn);
+  } else if (has_own) {
+    return;
+  }
+  result["eos_token_id"] = ends.size() == 1 ? ends.front() : ends;
+  files[kGenerationConfigFile] = text_of(result);
+}
+
+// Names only added tokens: any other would become one, and change how text is split.
+json tokenizer_config(const StoredModel& model, const json& config) {
+  json result = {{"tokenizer_class", "PreTrainedTokenizerFast"}, {"clean_up_tokenization_spaces", false}};
+  for (const auto& [token, content] : added_tokens(model.extras.tokenizer)) {
+    if (config["bos_token_id"] == token) result["bos_token"] = content;
+    if (config["pad_token_id"] == token) result["pad_token"] = content;
+    if (model.config.end_tokens.front() == token) result["eos_token"] = content;
+  }
+  return result;
+}
+
+// By name, every file of an export that is written from memory, but for the notes.
+Files small_files(const StoredModel& model, const char* dtype, std::optional<Index> end_of_turn) {
+  const ModelExtras& extras = model.extras;
+  const json source =
+      extras.source_config.empty() ? json::object() : parse_json_object(extras.source_config, kConfigFile);
+  json config = exported_config(model, source, dtype);
+  Files files = extras.files;
+  settle_code(source, config, files);
+  settle_generation_config(model, config, end_of_turn, files);
+  files[kConfigFile] = text_of(config);
+  if (!extras.tokenizer.empty()) {
+    files[kTokenizerFile] = extras.tokenizer;
+    if (!files.contains(kTokenizerConfigFile)) files[kTokenizerConfigFile] = text_of(tokenizer_config(model, config));
+  }
+  return files;
+}
+
+// What an export to `folder` takes the place of: `names`, the usual files of a model, and all of an earlier export.
+FolderKind replaced_files(const fs::path& folder, std::set<std::string> names) {
+  names.insert({kConfigFile, kWeightsFile, kShardIndex, kTokenizerFile});
+  names.insert(std::begin(kCompanionFiles), std::end(kCompanionFiles));
+  std::error_code unreadable;
+  if (fs::is_regular_file(folder / kExportNotes, unreadable)) {
+    const json notes = json::parse(read_bytes(folder / kExportNotes), nullptr, false);
+    for (const json& name : notes.contains("files") ? notes["files"] : json()) {
+      if (name.is_string() && is_plain_path(name.get<std::string>())) names.insert(name.get<std::string>());
+    }
+  }
+  names.erase(kExportNotes);
+  return {kExportNotes, {names.begin(), names.end()}};
+}
+
+void copy_large_file(const fs::path& from, const fs::path& to) {
+  const auto source = std::make_shared<const MappedFile>(from);
+  AtomicFile file(to);
+  MappedElements{source, source->bytes()}.stream([&](std::string_view piece) { file.write(piece); });
+  file.commit();
+}
+
+}  // namespace
+
+void write_hugging_face(const fs::path& folder, const StoredModel& model, const HuggingFaceOptions& options) {
+  std::error_code absent;
+  require(!fs::equivalent(folder, model.extras.base.folder, absent),
+          "{} holds the frozen weights that this run's checkpoints need; export to another folder", folder.string());
+  const std::vector<StoredTensor> tensors = exported_tensors(model, options.dtype);
+  const Shards shards = split_into_shards(tensors, options.shard_bytes);
+  const std::vector<std::string> large_files = available_large_files(model.extras);
+  Files files = small_files(model, main_dtype(tensors), options.end_of_turn);
+  if (shards.size() > 1) files[kShardIndex] = format_shard_index(shards);
+
+  std::set<std::string> names(large_files.begin(), large_files.end());
+  for (const auto& file : files) names.insert(file.first);
+  for (const auto& shard : shards) names.insert(shard.first);
+  json notes = parse_json_object(options.notes, kExportNotes);
+  notes["files"] = names;
+  files[kExportNotes] = text_of(notes);
+
+  write_folder(folder, replaced_files(folder, names), [&](const fs::path& aside) {
+    for (const std::string& name : large_files) copy_large_file(model.extras.source_folder / name, aside / name);
+    for (const auto& [name, text] : files) write_file(aside / name, text);
+    for (const auto& [name, part] : shards) write_safetensors(aside / name, part);
+  });
+}
+
+}  // namespace spantrain

@@ -1,0 +1,102 @@
+#include "checkpoints/source_files.h"
+
+#include <unistd.h>
+
+#include <algorithm>
+#include <set>
+
+#include "checkpoints/hugging_face.h"
+#include "core/files.h"
+#include "core/text.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+// Every checkpoint holds the small files, and must itself stay small.
+constexpr std::uintmax_t kSmallFileBytes = 1 << 20;
+constexpr std::uintmax_t kAllSmallFilesBytes = 8 << 20;
+
+bool belongs_to_weights(const fs::path& path) {
+  static const std::set<fs::path> extensions = {".safetensors", ".pt",   ".pth",     ".ckpt", ".distcp",
+                                                ".gguf",        ".nemo", ".msgpack", ".onnx", ".h5"};
+  const std::string name = path.filename().string();
+  return extensions.contains(path.extension()) || name.ends_with(".index.json") || name == "adapter_config.json" ||
+         (name.ends_with(".bin") && name.find("model") != std::string::npos);
+}
+
+bool stands_apart(const fs::path& folder) {
+  std::error_code unreadable;
+  return folder.filename() == "__pycache__" || fs::exists(folder / kConfigFile, unreadable) ||
+         fs::exists(folder / "recipe.yaml", unreadable);
+}
+
+bool is_readable_file(const fs::path& path) {
+  std::error_code unreadable;
+  return fs::is_regular_file(path, unreadable) && access(path.c_str(), R_OK) == 0;
+}
+
+std::set<std::string> list_other_files(const fs::path& folder) {
+  std::set<std::string> names;
+  for (auto entry = fs::recursive_directory_iterator(folder, fs::directory_options::skip_permission_denied);
+       entry != fs::end(entry); ++entry) {
+    const fs::path& path = entry->path();
+    if (!is_plain_path(path.filename()) || stands_apart(path)) {
+      entry.disable_recursion_pending();
+    } else if (is_readable_file(path) && !belongs_to_weights(path)) {
+      names.insert(path.lexically_relative(folder));
+    }
+  }
+  for (const char* own : {kConfigFile, kTokenizerFile, kExportNotes}) names.erase(own);
+  for (const char* companion : kCompanionFiles) names.erase(companion);
+  return names;
+}
+
+}  // namespace
+
+bool is_there(const fs::path& path) { return fs::exists(fs::symlink_status(path)); }
+
+bool is_plain_path(const fs::path& name) {
+  return name.has_filename() && name.is_relative() &&
+         std::none_of(name.begin(), name.end(), [](const fs::path& part) { return part.string().starts_with('.'); });
+}
+
+ModelExtras read_source_files(const fs::path& folder) {
+  ModelExtras extras;
+  extras.source_config = read_text(folder / kConfigFile);
+  extras.source_folder = fs::canonical(folder);
+  if (is_there(folder / kTokenizerFile)) extras.tokenizer = read_text(folder / kTokenizerFile, LineEnds::keep);
+  for (const char* name : kCompanionFiles) {
+    if (is_there(folder / name)) extras.files[name] = read_text(folder / name, LineEnds::keep);
+  }
+  std::uintmax_t room = kAllSmallFilesBytes;
+  for (const std::string& name : list_other_files(extras.source_folder)) {
+    const std::uintmax_t size = fs::file_size(folder / name);
+    if (size > std::min(kSmallFileBytes, room)) {
+      extras.large_files.push_back(name);
+    } else {
+      extras.files[name] = read_bytes(folder / name);
+      room -= size;
+    }
+  }
+  return extras;
+}
+
+std::vector<std::string> available_large_files(const ModelExtras& extras) {
+  const fs::path config = extras.source_folder / kConfigFile;
+  const bool same_model =
+      !extras.large_files.empty() && is_readable_file(config) && read_text(config) == extras.source_config;
+  std::vector<std::string> available;
+  for (const std::string& name : extras.large_files) {
+    if (same_model && is_readable_file(extras.source_folder / name)) {
+      available.push_back(name);
+    } else {
+      fmt::print(stderr, "warning: the export lacks {}, which was too large for a checkpoint and is no longer in {}\n",
+                 name, extras.source_folder.string());
+    }
+  }
+  return available;
+}
+
+}  // namespace spantrain

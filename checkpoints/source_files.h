@@ -1,0 +1,32 @@
+// The files of a Hugging Face folder, and those among them that an export passes on.
+#pragma once
+
+#include <filesystem>
+#include <string>
+
+#include "checkpoints/stored_model.h"
+
+namespace spantrain {
+
+inline constexpr const char* kConfigFile = "config.json";
+inline constexpr const char* kTokenizerFile = "tokenizer.json";
+inline constexpr const char* kGenerationConfigFile = "generation_config.json";
+inline constexpr const char* kTokenizerConfigFile = "tokenizer_config.json";
+// These are always kept, whatever their size.
+inline constexpr const char* kCompanionFiles[] = {kGenerationConfigFile, kTokenizerConfigFile,
+                                                  "special_tokens_map.json", "chat_template.jinja"};
+
+// A broken link counts as there, so that it is reported and not passed over.
+bool is_there(const std::filesystem::path& path);
+
+// Whether a path stays within its folder, and no part of it is hidden.
+bool is_plain_path(const std::filesystem::path& name);
+
+// All of the extras but those about tensors. The folder's other files are those that are not weights or hidden, also
+// in subfolders that are not themselves a model or a run.
+ModelExtras read_source_files(const std::filesystem::path& folder);
+
+// Those of extras.large_files that can still be had. Warns of the others on standard error.
+std::vector<std::string> available_large_files(const ModelExtras& extras);
+
+}  // namespace spantrain
