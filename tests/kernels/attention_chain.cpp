@@ -31,7 +31,7 @@ Heads draw_heads(Trial& trial, const SpanCase& shape) {
   }
   if (lopsided) {  // the first keys lean the way that all search queries do
     for (Index i = 0; i < keys / 8 * kv_width; ++i)
-      heads.k.cells[i].value = static_cast<float>(heads.k.cells[i].value + 2);
+      heads.k.cells[i].value = reference::rounded_to(trial.precision(), heads.k.cells[i].value + 2);
   }
   if (shape.search_deviation > 1 || shape.query_deviation > 1) {
     // Rounding a score in the hundreds would by itself exceed the tolerance. On this grid, scores are exact in fp32.

@@ -21,10 +21,10 @@ Range draw_range(Trial& trial, const RangeCase& shape, Index row) {
   return {begin, trial.below(8) == 0 ? begin : begin + 1 + trial.below(shape.keys - begin)};
 }
 
-// Constants that fp32 holds exactly, for a result of one twin to be the input of a kernel and of its twin.
-Matrix rounded(const Matrix& values) {
+// Constants that `dtype` holds exactly, for a result of one twin to be the input of a kernel and of its twin.
+Matrix rounded(const Matrix& values, DType dtype = DType::fp32) {
   return tabulate(values.rows, values.columns,
-                  [&](Index i, Index j) { return static_cast<float>(values(i, j).value); });
+                  [&](Index i, Index j) { return reference::rounded_to(dtype, values(i, j).value); });
 }
 
 // What a router's loss starts from: every anchor of every query, with its score and its span.
@@ -60,6 +60,7 @@ void check_router_loss(Trial& trial, const Matrix& scores, const reference::Meri
 }  // namespace
 
 void check_span_search(Trial& trial, const SpanCase& shape) {
+  const DType type = trial.precision();
   const std::vector<Query> queries = queries_of(shape);
   const Heads heads = draw_heads(trial, shape);
   const IndexMatrix places = places_table(shape.settings, queries);
@@ -70,13 +71,13 @@ void check_span_search(Trial& trial, const SpanCase& shape) {
     const Matrix d_scores = trial.normal(search.scores.rows, search.scores.columns);
     trial.backpropagate(search.scores, d_scores);
     Trial::run([&](Operands& on) {
-      const kernels::SearchInputs in{on.input(heads.search_q), on.input(heads.k), shape.head_dim};
+      const kernels::SearchInputs in{on.input(heads.search_q, type), on.input(heads.k, type), shape.head_dim};
       (choose ? kernels::span_search_forward : kernels::score_all_anchors)(in, on.input(places), on.input(offsets),
                                                                            on.output("anchors", search.anchors),
                                                                            on.output("scores", search.scores));
       kernels::span_search_backward(in, on.input(search.anchors), on.input(d_scores),
-                                    on.output("d_search_q", trial.gradient(heads.search_q)),
-                                    on.added_to("d_k", trial.gradient(heads.k)));
+                                    on.output("d_search_q", trial.gradient(heads.search_q), type),
+                                    on.added_to("d_k", trial.gradient(heads.k), type));
     });
   }
 }
@@ -91,6 +92,7 @@ void check_key_ranges(Trial& trial, const SpanCase& shape) {
 }
 
 void check_range_attention(Trial& trial, const RangeCase& shape) {
+  const DType type = trial.precision();
   const Index size = shape.head_dim;
   const Index pairs = shape.heads * shape.slots;
   const Heads heads{trial.normal(shape.rows, shape.heads * size),
@@ -117,33 +119,35 @@ void check_range_attention(Trial& trial, const RangeCase& shape) {
   trial.backpropagate(row_term, weights);
 
   const auto run_kernels = [&](Operands& on) {
-    const kernels::AttentionInputs in{on.input(heads.q), on.input(heads.k), on.input(heads.v), on.input(ranges), size};
-    kernels::range_attention_forward(in, on.output("out", results.parts), on.output("lse", results.lse));
+    const kernels::AttentionInputs in{on.input(heads.q, type), on.input(heads.k, type), on.input(heads.v, type),
+                                      on.input(ranges), size};
+    kernels::range_attention_forward(in, on.output("out", results.parts, type), on.output("lse", results.lse));
     kernels::range_attention_forward(in, {}, on.output("lse alone", results.lse));
-    const View d_q = on.output("d_q", trial.gradient(heads.q));
+    const View d_q = on.output("d_q", trial.gradient(heads.q), type);
     kernels::range_attention_backward(
-        in, on.input(d_out), on.input(weighted_lse), on.input(row_term),
-        {d_q, shape.slots == 1 ? d_q : on.scratch(shape.rows, pairs * size),
-         on.added_to("d_k", trial.gradient(heads.k)), on.added_to("d_v", trial.gradient(heads.v))});
+        in, on.input(d_out, type), on.input(weighted_lse), on.input(row_term),
+        {d_q, shape.slots == 1 ? d_q : on.scratch(shape.rows, pairs * size, type),
+         on.added_to("d_k", trial.gradient(heads.k), type), on.added_to("d_v", trial.gradient(heads.v), type)});
   };
   Trial::run(run_kernels, kSoftmaxTolerance);
 }
 
 void check_span_combine(Trial& trial, const SpanCase& shape) {
+  const DType type = trial.precision();
   const std::vector<Query> queries = queries_of(shape);
   const Heads heads = draw_heads(trial, shape);
   const reference::Search search = reference::span_search(heads, shape.settings, queries, shape.settings.top_k, true);
   const reference::RangeResults exact =
       reference::range_attention(heads, reference::key_ranges(shape.settings, queries, search.anchors, shape.heads));
-  const reference::RangeResults results{rounded(exact.parts), rounded(exact.lse)};
+  const reference::RangeResults results{rounded(exact.parts, type), rounded(exact.lse)};
   const Matrix d_out = trial.normal(heads.q.rows, heads.q.columns);
   const reference::Combination combined = reference::span_combine(results, search.scores, d_out, shape.heads);
   trial.backpropagate(combined.out, d_out);
   const auto run_kernels = [&](Operands& on) {
-    const kernels::CombineInputs in{on.input(results.parts), on.input(results.lse), on.input(search.scores),
+    const kernels::CombineInputs in{on.input(results.parts, type), on.input(results.lse), on.input(search.scores),
                                     shape.heads};
-    kernels::span_combine_forward(in, on.output("out", combined.out));
-    kernels::span_combine_backward(in, on.input(d_out), on.output("weighted_lse", combined.weighted_lse),
+    kernels::span_combine_forward(in, on.output("out", combined.out, type));
+    kernels::span_combine_backward(in, on.input(d_out, type), on.output("weighted_lse", combined.weighted_lse),
                                    on.output("row_term", combined.row_term),
                                    on.output("d_scores", trial.gradient(search.scores)));
   };

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "kernels/adamw/adamw.h"
+#include "kernels/expert_choice/expert_choice.h"
 #include "kernels/span_search/geometry.h"
 #include "tests/kernels/trial.h"
 
@@ -25,14 +26,16 @@ struct RowsCase {
   Index rows;
   Index columns;
   double deviation = 1;  // of the input
-  Index groups = 1;      // of gated_norm
+  Index groups = 1;      // of gated_norm; for expert_mix, the experts of a token
 };
 void check_elementwise(Trial& trial, const RowsCase& shape);
+void check_conversion(Trial& trial, const RowsCase& shape);
 void check_embedding(Trial& trial, const RowsCase& shape);
 void check_squared_relu(Trial& trial, const RowsCase& shape);
 void check_rms_norm(Trial& trial, const RowsCase& shape);
 void check_gated_norm(Trial& trial, const RowsCase& shape);
 void check_cross_entropy(Trial& trial, const RowsCase& shape);
+void check_expert_mix(Trial& trial, const RowsCase& shape);
 
 struct LinearCase {
   Index rows;
@@ -46,6 +49,19 @@ struct AdamWCase {
   kernels::AdamWStep step;
 };
 void check_adamw(Trial& trial, const AdamWCase& shape);
+
+struct ExpertCase {
+  Lengths lengths;
+  Index experts;
+  Index top_k;
+  kernels::ExpertChoice choice{};
+  double bias = 0;  // its mean
+  double bias_deviation = 0.1;
+  double deviation = 1;  // of the logits
+  bool tied = false;     // logits are 0, 1 or 2, and all biases equal
+};
+void check_expert_choice(Trial& trial, const ExpertCase& shape);
+void check_expert_balance_loss(Trial& trial, const ExpertCase& shape);
 
 struct ConvCase {
   Lengths lengths;

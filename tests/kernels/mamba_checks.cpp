@@ -26,29 +26,31 @@ reference::ScanInputs draw_scan(Trial& trial, const ScanCase& shape, Index rows)
           .d = trial.normal(1, shape.heads, shape.d)};
 }
 
-kernels::ScanOperands place_scan(Operands& on, const reference::ScanInputs& in) {
-  return {on.input(in.x),       on.input(in.b),     on.input(in.c), on.input(in.dt),
-          on.input(in.dt_bias), on.input(in.a_log), on.input(in.d)};
+kernels::ScanOperands place_scan(Operands& on, const reference::ScanInputs& in, DType type) {
+  return {on.input(in.x, type), on.input(in.b, type), on.input(in.c, type), on.input(in.dt, type),
+          on.input(in.dt_bias), on.input(in.a_log),   on.input(in.d)};
 }
 
 }  // namespace
 
 void check_causal_conv(Trial& trial, const ConvCase& shape) {
+  const DType type = trial.precision();
   const std::vector<Index> starts = starts_of(shape.lengths);
   const ConvValues values = draw_conv(trial, shape, starts.back());
   const Matrix y = reference::causal_conv(values.x, values.weight, values.bias, starts);
   const Matrix d_y = trial.normal(y.rows, y.columns);
   trial.backpropagate(y, d_y);
   Trial::run([&](Operands& on) {
-    const kernels::ConvInputs in{on.input(values.x), on.input(values.weight), on.input(values.bias), starts};
-    kernels::causal_conv_forward(in, {}, on.output("y", y));
-    kernels::causal_conv_backward(in, on.input(d_y), on.output("d_x", trial.gradient(values.x)),
+    const kernels::ConvInputs in{on.input(values.x, type), on.input(values.weight), on.input(values.bias), starts};
+    kernels::causal_conv_forward(in, {}, on.output("y", y, type));
+    kernels::causal_conv_backward(in, on.input(d_y, type), on.output("d_x", trial.gradient(values.x), type),
                                   on.added_to("d_weight", trial.gradient(values.weight)),
                                   on.added_to("d_bias", trial.gradient(values.bias)));
   });
 }
 
 void check_causal_conv_in_pieces(Trial& trial, const ConvCase& shape) {
+  const DType type = trial.precision();
   const std::vector<Index> cuts = starts_of(shape.lengths);
   const Index rows = cuts.back();
   const Index kept = shape.taps - 1;
@@ -57,8 +59,8 @@ void check_causal_conv_in_pieces(Trial& trial, const ConvCase& shape) {
   const Matrix last_rows = reference::tabulate(
       kept, shape.channels, [&](Index i, Index j) { return rows - kept + i < 0 ? 0 : values.x(rows - kept + i, j); });
   Trial::run([&](Operands& on) {
-    const View x = on.input(values.x);
-    const View out = on.output("y", y);
+    const View x = on.input(values.x, type);
+    const View out = on.output("y", y, type);
     const View history = on.updated("history", Matrix(kept, shape.channels), last_rows);
     for (size_t i = 0; i + 1 < cuts.size(); ++i) {
       const Range piece{cuts[i], cuts[i + 1]};
@@ -70,6 +72,7 @@ void check_causal_conv_in_pieces(Trial& trial, const ConvCase& shape) {
 }
 
 void check_ssd_scan(Trial& trial, const ScanCase& shape) {
+  const DType type = trial.precision();
   const std::vector<Index> starts = starts_of(shape.lengths);
   const kernels::ScanSettings settings{shape.groups, shape.step_min, shape.step_max, starts};
   const reference::ScanInputs values = draw_scan(trial, shape, starts.back());
@@ -77,14 +80,14 @@ void check_ssd_scan(Trial& trial, const ScanCase& shape) {
   const Matrix d_y = trial.normal(result.y.rows, result.y.columns);
   trial.backpropagate(result.y, d_y);
   Trial::run([&](Operands& on) {
-    const kernels::ScanOperands in = place_scan(on, values);
+    const kernels::ScanOperands in = place_scan(on, values, type);
     const View states = on.output("states", result.states);
-    kernels::ssd_scan_forward(in, settings, {}, states, on.output("y", result.y));
-    kernels::ssd_scan_backward(in, settings, states, on.input(d_y), on.scratch(states.rows, states.columns),
-                               {.x = on.output("d_x", trial.gradient(values.x)),
-                                .b = on.output("d_b", trial.gradient(values.b)),
-                                .c = on.output("d_c", trial.gradient(values.c)),
-                                .dt = on.output("d_dt", trial.gradient(values.dt)),
+    kernels::ssd_scan_forward(in, settings, {}, states, on.output("y", result.y, type));
+    kernels::ssd_scan_backward(in, settings, states, on.input(d_y, type), on.scratch(states.rows, states.columns),
+                               {.x = on.output("d_x", trial.gradient(values.x), type),
+                                .b = on.output("d_b", trial.gradient(values.b), type),
+                                .c = on.output("d_c", trial.gradient(values.c), type),
+                                .dt = on.output("d_dt", trial.gradient(values.dt), type),
                                 .dt_bias = on.added_to("d_dt_bias", trial.gradient(values.dt_bias)),
                                 .a_log = on.added_to("d_a_log", trial.gradient(values.a_log)),
                                 .d = on.added_to("d_d", trial.gradient(values.d))});
@@ -92,13 +95,14 @@ void check_ssd_scan(Trial& trial, const ScanCase& shape) {
 }
 
 void check_ssd_scan_in_pieces(Trial& trial, const ScanCase& shape) {
+  const DType type = trial.precision();
   const std::vector<Index> cuts = starts_of(shape.lengths);
   const reference::ScanInputs values = draw_scan(trial, shape, cuts.back());
   const reference::ScanResult result =
       reference::ssd_scan(values, {shape.groups, shape.step_min, shape.step_max, starts_of({cuts.back()})});
   Trial::run([&](Operands& on) {
-    const kernels::ScanOperands whole = place_scan(on, values);
-    const View y = on.output("y", result.y);
+    const kernels::ScanOperands whole = place_scan(on, values, type);
+    const View y = on.output("y", result.y, type);
     const View carried = on.updated("carried state", Matrix(1, result.last.columns), result.last);
     for (size_t i = 0; i + 1 < cuts.size(); ++i) {
       const Range piece{cuts[i], cuts[i + 1]};

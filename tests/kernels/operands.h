@@ -18,7 +18,8 @@ enum class Layout : std::uint8_t {
   strided,  // rows have gaps between them and no alignment
 };
 
-// An element may be off by relative * (the largest expected magnitude of its matrix) + absolute.
+// An element may be off by relative * (the largest expected magnitude of its matrix) + absolute, and in bf16 by
+// one rounding more.
 struct Tolerance {
   double relative = 2e-5;
   double absolute = 0;
@@ -29,15 +30,15 @@ class Operands {
   explicit Operands(Layout layout, Device device = Device::cpu) : layout_(layout), device_(device) {}
 
   // Must stay as it is. A default matrix gives "none".
-  View input(const Matrix& values);
+  View input(const Matrix& values, DType dtype = DType::fp32);
   View input(const IndexMatrix& values);
   // Starts as NaN, or as an absurd index.
-  View output(const std::string& name, const Matrix& expected);
+  View output(const std::string& name, const Matrix& expected, DType dtype = DType::fp32);
   View output(const std::string& name, const IndexMatrix& expected);
-  View updated(const std::string& name, const Matrix& before, const Matrix& expected);
+  View updated(const std::string& name, const Matrix& before, const Matrix& expected, DType dtype = DType::fp32);
   // Starts with values of the increment's own magnitude.
-  View added_to(const std::string& name, const Matrix& increment);
-  View written_or_added_to(bool accumulate, const std::string& name, const Matrix& expected);
+  View added_to(const std::string& name, const Matrix& increment, DType dtype = DType::fp32);
+  View written_or_added_to(bool accumulate, const std::string& name, const Matrix& expected, DType dtype = DType::fp32);
   // Starts as NaN and may end as anything.
   View scratch(Index rows, Index columns, DType dtype = DType::fp32);
 
@@ -54,7 +55,7 @@ class Operands {
     Role role = Role::result;
     std::vector<double> expected{};
     std::unique_ptr<Buffer> buffer{};
-    View whole{};  // one row: guards, gaps and elements
+    View whole{};  // guards, gaps and elements, as one row of int64 so that its bytes are copied as they are
     View view{};
     std::string before{};  // the bytes of `whole`
   };

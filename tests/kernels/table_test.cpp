@@ -7,12 +7,17 @@ namespace spantrain::testing {
 namespace {
 
 template <class Case>
-void row(void (*check)(Trial&, const Case&), const std::vector<Case>& cases) {
+void row_in(DType precision, void (*check)(Trial&, const Case&), const std::vector<Case>& cases) {
   for (size_t index = 0; index < cases.size(); ++index) {
-    INFO("case ", index, " of the row, counted from 0");
-    Trial trial(index);
+    INFO("case ", index, " of the row, counted from 0, in ", std::string(name_of(precision)));
+    Trial trial(index, precision);
     check(trial, cases[index]);
   }
+}
+
+template <class Case>
+void row(void (*check)(Trial&, const Case&), const std::vector<Case>& cases) {
+  for (const DType precision : {DType::fp32, DType::bf16}) row_in(precision, check, cases);
 }
 
 // No rows; less than a vector; whole vectors; a ragged end; enough for several threads.
@@ -50,9 +55,28 @@ std::vector<SpanCase> span_shapes_and_few_queries() {
   return cases;
 }
 
+std::vector<ExpertCase> expert_shapes() {
+  return {
+      {{}, 8, 2},
+      {{1}, 1, 1},
+      {{9, 0, 1, 30}, 5, 1},
+      {{20, 7}, 7, 7, {.normalise = false}},
+      {{700, 400}, 19, 3, {.scale = 2.5F}},  // enough for several threads
+      {{40}, 12, 3, {.groups = 4, .top_groups = 2, .normalise = false, .scale = 0.5F}},
+      {{40}, 6, 2, {.groups = 6, .top_groups = 3}},
+      {{40}, 12, 4, {.groups = 3, .top_groups = 1}, -5},  // every merit is below zero
+      {{12}, 128, 6, {.scale = 2.5F}, 56.8, 0.02},        // as in Nemotron-3-Nano
+      {.lengths = {30, 30}, .experts = 9, .top_k = 2, .deviation = 5},
+      {.lengths = {30, 11}, .experts = 21, .top_k = 4, .tied = true},
+      {.lengths = {40}, .experts = 12, .top_k = 3, .choice = {.groups = 4, .top_groups = 2}, .tied = true},
+  };
+}
+
 }  // namespace
 
 TEST_CASE("elementwise") { row(check_elementwise, row_shapes()); }
+
+TEST_CASE("conversion") { row_in(DType::fp32, check_conversion, row_shapes()); }
 
 TEST_CASE("embedding") { row(check_embedding, row_shapes()); }
 
@@ -69,8 +93,8 @@ TEST_CASE("gated_norm") {
 }
 
 TEST_CASE("cross_entropy") {
-  row(check_cross_entropy, row_shapes());
-  row(check_cross_entropy, {{40, 5}, {3, 1}, {6, 77, 60}, {3, 5003}});
+  row_in(DType::fp32, check_cross_entropy, row_shapes());
+  row_in(DType::fp32, check_cross_entropy, {{40, 5}, {3, 1}, {6, 77, 60}, {3, 5003}});
 }
 
 TEST_CASE("linear") {
@@ -86,6 +110,15 @@ TEST_CASE("adamw") {
                     {40003, {3e-4, 0.9, 0.95, 1e-8, 0.1, 1, 100000}}});
 }
 
+TEST_CASE("expert_choice") { row_in(DType::fp32, check_expert_choice, expert_shapes()); }
+
+TEST_CASE("expert_balance_loss") { row_in(DType::fp32, check_expert_balance_loss, expert_shapes()); }
+
+TEST_CASE("expert_mix") {
+  row(check_expert_mix, row_shapes());
+  row(check_expert_mix, {{1, 5, 1, 2}, {9, 64, 1, 6}, {200, 67, 1, 3}});
+}
+
 TEST_CASE("causal_conv") {
   row(check_causal_conv, {{{}, 8},
                           {{1}, 1},
@@ -93,9 +126,17 @@ TEST_CASE("causal_conv") {
                           {{17}, 64, 1},
                           {{30, 5}, 37, 2, false},
                           {{12, 40}, 19, 7},
-                          {{301, 230}, 70}});
-  row(check_causal_conv_in_pieces,
-      {{{1, 1, 2, 7, 1, 3, 30}, 21}, {{1, 1}, 5}, {{3, 2}, 16, 1}, {{2, 9, 4}, 37, 6, false}, {{5, 500, 2}, 70}});
+                          {{301, 230}, 70},
+                          {{5, 40, 12}, 21, 12},
+                          {{3, 20}, 300},
+                          {{14}, 530, 12}});
+  row(check_causal_conv_in_pieces, {{{1, 1, 2, 7, 1, 3, 30}, 21},
+                                    {{1, 1}, 5},
+                                    {{3, 2}, 16, 1},
+                                    {{2, 9, 4}, 37, 6, false},
+                                    {{5, 500, 2}, 70},
+                                    {{1, 10, 11, 12, 30}, 21, 12},
+                                    {{2, 15}, 300}});
 }
 
 TEST_CASE("ssd_scan") {
@@ -121,7 +162,7 @@ TEST_CASE("ssd_scan") {
 
 TEST_CASE("span_search") { row(check_span_search, span_shapes_and_few_queries()); }
 
-TEST_CASE("key_ranges") { row(check_key_ranges, span_shapes_and_few_queries()); }
+TEST_CASE("key_ranges") { row_in(DType::fp32, check_key_ranges, span_shapes_and_few_queries()); }
 
 TEST_CASE("range_attention") {
   row(check_range_attention,
@@ -139,11 +180,11 @@ TEST_CASE("range_attention") {
 
 TEST_CASE("span_combine") { row(check_span_combine, span_shapes()); }
 
-TEST_CASE("superlinear attention") { row(check_superlinear_attention, span_shapes()); }
+TEST_CASE("superlinear attention") { row_in(DType::fp32, check_superlinear_attention, span_shapes()); }
 
 TEST_CASE("router_loss") {
-  row(check_needle_loss, span_shapes_and_few_queries());
-  row(check_distill_loss, span_shapes_and_few_queries());
+  row_in(DType::fp32, check_needle_loss, span_shapes_and_few_queries());
+  row_in(DType::fp32, check_distill_loss, span_shapes_and_few_queries());
 }
 
 }  // namespace spantrain::testing

@@ -39,8 +39,8 @@ void on_every_machine(const std::function<void()>& body) {
 }
 
 Matrix Trial::draw(Index rows, Index columns, const std::function<double(Random&)>& value) {
-  return derivatives_.variables(
-      reference::tabulate(rows, columns, [&](Index, Index) { return static_cast<float>(value(random_)); }));
+  return derivatives_.variables(reference::tabulate(
+      rows, columns, [&](Index, Index) { return reference::rounded_to(precision_, value(random_)); }));
 }
 
 Matrix Trial::normal(Index rows, Index columns, double deviation, double mean) {

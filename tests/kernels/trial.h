@@ -5,6 +5,7 @@
 
 #include "core/random.h"
 #include "tests/kernels/operands.h"
+#include "tests/reference/bf16.h"
 
 namespace spantrain::testing {
 
@@ -13,9 +14,13 @@ void on_every_machine(const std::function<void()>& body);
 
 class Trial {
  public:
-  explicit Trial(std::uint64_t seed) : random_(seed, "kernel trial") {}
+  explicit Trial(std::uint64_t seed, DType precision = DType::fp32)
+      : random_(seed, "kernel trial"), precision_(precision) {}
 
-  // These give variables whose values fp32 holds exactly.
+  // For the operands that may be bf16.
+  DType precision() const { return precision_; }
+
+  // These give variables whose values that type holds exactly.
   Matrix draw(Index rows, Index columns, const std::function<double(Random&)>& value);
   Matrix normal(Index rows, Index columns, double deviation = 1, double mean = 0);
   Index below(Index bound) { return random_.below(bound); }
@@ -29,6 +34,7 @@ class Trial {
 
  private:
   Random random_;
+  DType precision_;
   reference::Derivatives derivatives_;
 };
 
