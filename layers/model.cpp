@@ -47,7 +47,9 @@ void check_tuning(const Tuning& tuning, std::span<ParameterGroup* const> groups)
   const auto require_matches = [&](const char* key, std::span<const std::string> patterns, bool adapted) {
     for (const std::string& pattern : patterns) {
       const auto matches = [&](const Parameter& p) {
-        return (p.role == Role::adapter) == adapted && name_matches(pattern, p.name);
+        // A target names the weight that an adapter is beside.
+        const std::string name = adapted ? p.name.substr(0, p.name.rfind("lora_")) + "weight" : p.name;
+        return (p.role == Role::adapter) == adapted && name_matches(pattern, name);
       };
       const auto holds = [&](ParameterGroup* group) { return std::ranges::any_of(group->parameters(), matches); };
       require(std::ranges::any_of(groups, holds), "{}: '{}' matches no {}; `spantrain inspect MODEL` lists the names",
