@@ -2,100 +2,17 @@
 
 #include <doctest/doctest.h>
 
-#include <map>
-#include <numeric>
+#include "tests/layers/odd_model.h"
 
-#include "kernels/elementwise/elementwise.h"
-#include "tests/support/closeness.h"
-
-namespace spantrain {
+namespace spantrain::testing {
 namespace {
-
-using testing::relative_error;
-using Floats = std::vector<float>;
-
-constexpr Index kVocabulary = 37;
-constexpr AttentionSettings kDense;
-constexpr AttentionSettings kSpans{AttentionKind::superlinear,
-                                   {.window = 8, .backward_factor = 2, .forward_factor = 1}};
-// The last token mixer is attention, Mamba, the last layer, or missing.
-constexpr const char* kPatterns[] = {"M*M-*-", "*M-", "-M*", "--"};
-
-ModelConfig odd_config(const char* pattern, const AttentionSettings& settings) {
-  return {.pattern = pattern,
-          .vocab_size = kVocabulary,
-          .hidden_size = 19,
-          .intermediate_size = 23,
-          .mamba = {.heads = 4, .head_dim = 5, .state_size = 7, .groups = 2},
-          .attention = {.heads = 4, .kv_heads = 2, .head_dim = 9, .settings = settings},
-          .init_scheme = InitScheme::fan_in,
-          .initializer_range = 0.5};
-}
-
-std::unique_ptr<Model> odd_model(const char* pattern, const AttentionSettings& settings, Device device = Device::cpu) {
-  auto model = std::make_unique<Model>(odd_config(pattern, settings), device);
-  model->initialise(3);
-  model->allocate_gradients();
-  return model;
-}
-
-// A sequence follows from its length. Its last `answer` rows carry loss, and copy from its rows 5 to 7.
-Batch batch_of(std::initializer_list<Index> lengths, Index answer) {
-  Batch batch{.starts = {0}};
-  for (const Index length : lengths) {
-    Random random(length, "tokens");
-    const Index start = batch.starts.back();
-    for (Index i = 0; i < length; ++i) batch.tokens.push_back(random.below(kVocabulary));
-    for (Index i = length - answer; i < length; ++i) {
-      batch.loss_rows.push_back(start + i);
-      batch.targets.push_back(random.below(kVocabulary));
-      batch.needles.push_back({start + 5, start + 8});
-    }
-    batch.starts.push_back(start + length);
-  }
-  return batch;
-}
-
-// Clears them too.
-std::map<std::string, Floats> take_gradients(Model& model) {
-  std::map<std::string, Floats> gradients;
-  for (const Parameter* parameter : model.parameters()) {
-    gradients[parameter->name] = parameter->variable.gradient->sum().download();
-    kernels::clear(parameter->variable.gradient->sum());
-  }
-  return gradients;
-}
-
-void check_close(const std::map<std::string, Floats>& got, const std::map<std::string, Floats>& wanted) {
-  for (const auto& gradient : wanted) {
-    CAPTURE(gradient.first);
-    CHECK(relative_error(got.at(gradient.first), gradient.second) < 1e-4);
-  }
-}
-
-template <class Body>
-void for_each_model(const Body& body) {
-  for (const char* pattern : kPatterns) {
-    for (const AttentionSettings& settings : {kDense, kSpans}) {
-      INFO(std::string(pattern), settings == kDense ? " dense" : " superlinear");
-      body(*odd_model(pattern, settings));
-    }
-  }
-}
 
 TEST_CASE("any split of a prompt gives the logits of the training pass") {
   const Batch batch = batch_of({150}, 150);
   for_each_model([&](Model& model) {
     const Floats wanted = model.forward_backward(batch, {.keep_logits = true}).logits;
     for (const std::vector<Index>& pieces : {std::vector<Index>{150}, {1}, {2, 1, 33, 3, 64}}) {
-      InferenceState state = model.start_sequence(10);
-      Floats logits;
-      for (size_t i = 0; state.length < 150; ++i) {
-        const Index count = std::min(pieces[i % pieces.size()], 150 - state.length);
-        const Floats part = model.extend(state, std::span(batch.tokens).subspan(state.length, count), count);
-        logits.insert(logits.end(), part.begin(), part.end());
-      }
-      CHECK(relative_error(logits, wanted) < 1e-5);
+      CHECK(relative_error(logits_in_pieces(model, batch.tokens, pieces), wanted) < 1e-5);
     }
     for (const bool skip : {true, false}) {
       InferenceState state = model.start_sequence(150);
@@ -156,28 +73,24 @@ TEST_CASE("each parameter's gradient is the slope of the loss, the router's shar
   const Batch batch = batch_of({45, 60}, 5);
   for (const RouterLoss router : {RouterLoss::needle, RouterLoss::distill}) {
     const auto model = odd_model(router == RouterLoss::needle ? "M*M*-" : "M*-", every_anchor);
-    const StepOptions options{.loss_scale = 0.25, .router_loss = router, .router_weight = 3};
-    model->forward_backward(batch, options);
-    const auto gradients = take_gradients(*model);
-    for (const Parameter* parameter : model->parameters()) {
-      // Distill's target is detached, so only the search queries see the whole slope.
-      if (router == RouterLoss::distill && parameter->name.find("search_proj") == std::string::npos) continue;
-      const Floats& gradient = gradients.at(parameter->name);
-      const double norm = std::sqrt(std::inner_product(gradient.begin(), gradient.end(), gradient.begin(), 0.0));
-      const Floats weights = parameter->variable.value.download();
-      const auto loss_at = [&](double distance) {
-        Floats moved = weights;
-        for (size_t i = 0; i < moved.size(); ++i) moved[i] += static_cast<float>(distance * gradient[i] / norm);
-        parameter->variable.value.upload(moved);
-        const StepResult result = model->forward_backward(batch, options);
-        return 0.25 * (result.loss + 3 * result.routing.loss);
-      };
-      const double slope = (loss_at(0.01) - loss_at(-0.01)) / 0.02;
-      parameter->variable.value.upload(weights);
-      CAPTURE(parameter->name);
-      CHECK(std::abs(slope - norm) < 0.01 * norm + 2e-4);
-    }
+    // Distill's target is detached, so only the search queries see the whole slope.
+    check_slopes(*model, batch, {.loss_scale = 0.25, .router_loss = router, .router_weight = 3},
+                 router == RouterLoss::distill ? "search_proj" : "*");
   }
+}
+
+TEST_CASE("a pass without gradients gives the training pass's loss and logits") {
+  const Batch batch = batch_of({70, 31}, 6);
+  for_each_model([&](Model& model) {
+    const StepOptions options{.router_loss = RouterLoss::needle, .balance_scale = 1, .keep_logits = true};
+    const StepResult trained = model.forward_backward(batch, options);
+    take_gradients(model);
+    const StepResult result = model.forward(batch, options);
+    CHECK(result.loss == trained.loss);
+    CHECK(result.correct == trained.correct);
+    CHECK(result.logits == trained.logits);
+    CHECK(std::ranges::all_of(take_gradients(model), [](const auto& named) { return is_zero(named.second); }));
+  });
 }
 
 TEST_CASE("a dense model gains search queries once, and is unchanged while the window holds everything") {
@@ -205,7 +118,7 @@ TEST_CASE("a dense model gains search queries once, and is unchanged while the w
 TEST_CASE("a rehearsal foretells a step's memory, which is all given back, and recompute needs less") {
   const Batch batch = batch_of({6000}, 8);
   const auto peak_of = [&](Device device, bool recompute) {
-    const auto model = odd_model("M*M-*-", kSpans, device);
+    const auto model = odd_model(odd_config("M*ME*-", kSpans), {}, device);
     const Index before = memory_use(device).current;
     reset_peak_memory(device);
     model->forward_backward(batch, {.recompute = recompute, .router_loss = RouterLoss::needle});
@@ -217,21 +130,16 @@ TEST_CASE("a rehearsal foretells a step's memory, which is all given back, and r
 }
 
 TEST_CASE("sizes that cannot work, and tokens outside the vocabulary, are named") {
-  const auto refusal = [](const auto& action) -> std::string {
-    try {
-      action();
-    } catch (const InputError& error) {
-      return error.what();
-    }
-    return "accepted";
-  };
   const auto refusal_of = [&](void (*change)(ModelConfig&)) {
-    ModelConfig config = odd_config("M*-", kSpans);
+    ModelConfig config = odd_config("M*-E", kSpans);
     change(config);
     return refusal([&] { config.validate(); });
   };
   CHECK(refusal_of([](ModelConfig& c) { c.mamba.groups = 3; }).starts_with("n_groups"));
   CHECK(refusal_of([](ModelConfig& c) { c.attention.kv_heads = 3; }).starts_with("num_key_value_heads"));
+  CHECK(refusal_of([](ModelConfig& c) { c.moe.groups = 4; }).starts_with("n_group "));
+  CHECK(refusal_of([](ModelConfig& c) { c.moe.top_groups = 2; }).starts_with("topk_group"));
+  CHECK(refusal_of([](ModelConfig& c) { c.moe.groups = 6; }).starts_with("num_experts_per_tok"));
   CHECK(refusal_of([](ModelConfig& c) { c.hidden_size = Index{1} << 40; }).starts_with("hidden_size"));
   CHECK(refusal_of([](ModelConfig& c) { c.pattern += 'x'; }).starts_with("hybrid_override_pattern"));
   CHECK(refusal_of([](ModelConfig& c) { c.end_tokens = {kVocabulary}; }).starts_with("eos_token_id"));
@@ -242,4 +150,4 @@ TEST_CASE("sizes that cannot work, and tokens outside the vocabulary, are named"
 }
 
 }  // namespace
-}  // namespace spantrain
+}  // namespace spantrain::testing
