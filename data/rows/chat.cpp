@@ -46,6 +46,15 @@ std::string assistant_text(const Message& message, bool is_history) {
   return std::string(trim_unicode(text));
 }
 
+// What a generation prompt would hold of an assistant's text. A line end that more white space follows is left to the
+// answer, since the two may be one token.
+std::string_view given_start(std::string_view text) {
+  if (text.starts_with(kThinkingOff)) return kThinkingOff;
+  if (!text.starts_with(kThinkingOn)) return {};
+  const std::string_view thought = text.substr(kThinkingOn.size());
+  return trim_unicode(thought) == thought ? kThinkingOn : kThinkStart;
+}
+
 std::string turn(Role role, std::string_view content) {
   return fmt::format("<|im_start|>{}\n{}{}\n", role == Role::system ? "system" : "user", content, kEndOfTurn);
 }
@@ -64,9 +73,7 @@ Transcript render_nemotron(std::span<const Message> messages) {
       continue;
     }
     const std::string text = assistant_text(message, &message < last_user);
-    const std::string_view given = text.starts_with(kThinkingOff)  ? kThinkingOff
-                                   : text.starts_with(kThinkingOn) ? kThinkingOn
-                                                                   : std::string_view();
+    const std::string_view given = given_start(text);
     pending.append("<|im_start|>assistant\n").append(given);
     transcript.exchanges.push_back(
         {std::exchange(pending, std::string(1, '\n')), text.substr(given.size()), message.learnt});

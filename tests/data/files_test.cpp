@@ -81,10 +81,11 @@ TEST_CASE("rows of a file are training samples, each once a pass") {
                         "\n",
                         row, row == 4 ? std::string(50, '1') : "");
   }
-  const DataSettings settings = {.file = folder.write("train.jsonl", rows)};
+  const DataSettings settings = {.tasks = {}, .files = {{folder.write("train.jsonl", rows)}}};
   const Tokenizer tokenizer = train_tokenizer(settings, 300);
-  const auto source = TrainingData(tokenizer, kEndToken, 1).open(settings);
-  CHECK_THROWS_WITH_AS(source->check_length(50), Contains("train.jsonl:5: a length of 50 is too short"), InputError);
+  TrainingData data(tokenizer, kEndToken, 1);
+  const auto source = data.open(settings, 100);
+  CHECK_THROWS_WITH_AS(data.open(settings, 50), Contains("train.jsonl:5: a length of 50 is too short"), InputError);
 
   std::set<Strings> orders;
   for (Index pass = 0; pass < 4; ++pass) {
@@ -149,7 +150,7 @@ TEST_CASE("the default prose and keys let four needles fit in 192 tokens") {
   const DataSettings settings = {.tasks = {{"niah_multikey_1"}}};
   const Tokenizer tokenizer = train_tokenizer(settings, 1024);
   CHECK(tokenizer.count(" One of the special magic numbers for") == 7);
-  CHECK_NOTHROW(TrainingData(tokenizer, kEndToken, 1).open(settings)->check_length(176));
+  CHECK_NOTHROW(TrainingData(tokenizer, kEndToken, 1).open(settings, 176)->check_length(176));
 }
 
 }  // namespace spantrain

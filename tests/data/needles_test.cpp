@@ -18,10 +18,11 @@ namespace {
 using doctest::Contains;
 using testing::needle_fixture;
 
+constexpr Index kStageLength = Index{1} << 20;
 constexpr std::string_view kNeedleStart = "One of the special magic ";
 
 std::shared_ptr<const SampleSource> open(const DataSettings& settings, std::uint64_t seed = 1) {
-  return TrainingData(needle_fixture().tokenizer, kEndToken, seed).open(settings);
+  return TrainingData(needle_fixture().tokenizer, kEndToken, seed).open(settings, kStageLength);
 }
 
 RulerGenerator generator(const std::string& task, ProsePart part = ProsePart::whole) {
@@ -67,7 +68,7 @@ void check_answer(std::span<const Index> tokens, std::span<const SupervisedToken
   const Index start = answer.front().position;
   const auto values = solve(tokenizer.decode(tokens.first(start)));
   REQUIRE(std::ssize(values) == task.answers());
-  REQUIRE(tokenizer.decode(tokens.subspan(start, answer.size())) == " " + join(values, ", ") + "</s>");
+  REQUIRE(tokenizer.decode(tokens.subspan(start, answer.size() - 1)) == " " + join(values, ", "));
 
   REQUIRE(answer.back().position == start + std::ssize(answer) - 1);
   CHECK(answer.back().needle.empty());
@@ -85,7 +86,7 @@ Index check_sample(const TrainingSample& sample, const NeedleTask& task, const T
   REQUIRE(sample.supervised.back().position == std::ssize(sample.tokens) - 1);
   std::set<Index> needles;
   for (auto first = sample.supervised.begin(), last = first; last != sample.supervised.end(); ++last) {
-    if (sample.tokens[last->position] != kEndToken) continue;
+    if (sample.tokens[last->position] != sample.tokens.back()) continue;
     check_answer(sample.tokens, {first, last + 1}, task, tokenizer);
     needles.insert(std::exchange(first, last + 1)->needle.begin);
   }
@@ -117,7 +118,7 @@ TEST_CASE("training samples fit, are what encoding their text gives, and point a
       CAPTURE(task);
       DataSettings settings = needle_fixture().with_task(task);
       settings.prompt_template = prompt_template;
-      const auto source = data.open(settings);
+      const auto source = data.open(settings, kStageLength);
       const Index least = named_minimum([&](Index length) { source->check_length(length); });
       CHECK_THROWS_AS(source->sample(0, least - 1), InputError);
       for (Index number = 0; number < 80; ++number) {
@@ -126,6 +127,7 @@ TEST_CASE("training samples fit, are what encoding their text gives, and point a
         CHECK(std::ssize(sample.tokens) <= length);
         CHECK(std::ssize(sample.tokens) > length - 120);
         CHECK(text_of(sample).starts_with(PromptTemplate(prompt_template).before()));
+        CHECK(text_of(sample).ends_with(settings.prompt_template == "nemotron" ? "<|im_end|>" : "</s>"));
         CHECK(check_sample(sample, needle_task(task), needle_fixture().tokenizer) == 1);
       }
     }
@@ -292,7 +294,7 @@ TEST_CASE("word lists and tokenizers that cannot serve are refused") {
 
   const Tokenizer in_threes(replace_all(needle_fixture().tokenizer.json(), R"("Regex": ")", R"("Regex": "...|)"),
                             "threes");
-  CHECK_THROWS_WITH_AS(TrainingData(in_threes, kEndToken, 1).open(needle_fixture().settings),
+  CHECK_THROWS_WITH_AS(TrainingData(in_threes, kEndToken, 1).open(needle_fixture().settings, kStageLength),
                        Contains("need a tokenizer"), InputError);
 }
 
@@ -312,7 +314,8 @@ TEST_CASE("the wording and the lengths are those of RULER's own files") {
       const Index length = std::stol(std::string(between(sample.json, "\"length\":", ",")));
       CHECK(length == tokenizer.count(sample.prompt(PromptTemplate())) + kRulerAnswerTokens);
     }
-    check_sample(TrainingData(tokenizer, kEndToken, 1).open(settings)->sample(0, 4096), needle_task(task), tokenizer);
+    check_sample(TrainingData(tokenizer, kEndToken, 1).open(settings, 4096)->sample(0, 4096), needle_task(task),
+                 tokenizer);
   }
 }
 
