@@ -21,6 +21,8 @@ foreach(room core kernels autograd layers data checkpoints trainer)
   add_subdirectory(${room})
 endforeach()
 
+add_subdirectory(bench)
+
 if(SPANTRAIN_TESTS)
   enable_testing()
   add_subdirectory(tests)

@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-import platform
 import re
 import subprocess
 import sys
@@ -13,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+
+from timing import positive, processor_name
 
 HEADS = 8
 KV_HEADS = 1
@@ -28,17 +29,6 @@ def parse_lengths(text: str) -> list[int]:
             raise argparse.ArgumentTypeError(f"'{word}' is not a length such as 4096, 4k or 1M")
         lengths.append(int(match[1]) * {"": 1, "k": 1 << 10, "m": 1 << 20}[match[2]])
     return lengths
-
-
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise argparse.ArgumentTypeError("must be at least 1")
-    return int(text)
-
-
-def processor_name() -> str:
-    match = re.search(r"^model name\s*: (.+)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
-    return match[1] if match else platform.machine()
 
 
 @dataclass(frozen=True)

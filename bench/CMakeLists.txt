@@ -1,0 +1,3 @@
+add_executable(tokenize_once EXCLUDE_FROM_ALL tokenize_once.cpp)
+target_link_libraries(tokenize_once PRIVATE spantrain_data)
+spantrain_source_options(tokenize_once)
