@@ -97,9 +97,10 @@ Timing time_mamba(const BenchOptions& options, const Setup& setup) {
 Timing time_linear(const BenchOptions& options, const Setup& setup) {
   const Index width = checked_product(options.heads, options.head_dim);
   const Tensor x = random_normal(options.length, width, setup, "x");
-  const Tensor weight = random_normal(width, width, setup, "weight");
+  const Variable weight{random_normal(width, width, setup, "weight"),
+                        Gradient::into(Tensor::zeros(width, width, DType::fp32, setup.device))};
   return best_of(options.repeats, random_normal(x.rows(), width, setup, "d_out"),
-                 [&](Tape& tape) { return ops::linear(tape, tape.output(x), tape.output(weight)); });
+                 [&](Tape& tape) { return ops::linear(tape, tape.output(x), weight); });
 }
 
 // The recipe's last stage, on one sequence of --length, with the optimizer's update.

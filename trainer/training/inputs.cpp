@@ -20,16 +20,6 @@ StoredModel starting_model(const Recipe& recipe) {
   return start;
 }
 
-Tokenizer checked_tokenizer(const StoredModel& start) {
-  require(!start.extras.tokenizer.empty(), "model.from: {} has no tokenizer.json; name one with the key 'tokenizer'",
-          start.path.string());
-  Tokenizer tokenizer(start.extras.tokenizer, start.path.string());
-  require(tokenizer.vocab_size() <= start.config.vocab_size,
-          "the tokenizer has {} ids, more than the model's vocab_size of {}", tokenizer.vocab_size(),
-          start.config.vocab_size);
-  return tokenizer;
-}
-
 std::shared_ptr<const SampleSource> open_stage(TrainingData& data, const Recipe& recipe, Index number) {
   const Stage& stage = recipe.stages[number];
   const char* key = "data";
@@ -96,7 +86,7 @@ Inputs open_inputs(const Recipe& recipe) {
 }
 
 Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage) {
-  const Tokenizer tokenizer = checked_tokenizer(start);
+  const Tokenizer tokenizer = tokenizer_of(start);
   const TrainingData data(tokenizer, start.config.end_tokens.front(), recipe.seed);
   Inputs inputs{std::move(start), tokenizer, data, {}, {}, {}};
   for (Index stage = 0; stage < std::ssize(recipe.stages); ++stage)
@@ -121,16 +111,13 @@ std::vector<std::string> recipe_warnings(const Recipe& recipe, const ModelConfig
   for (Index number = 0; number < std::ssize(recipe.stages); ++number) {
     const Stage& stage = recipe.stages[number];
     const AttentionSettings& attention = stage.attention.settings;
-    if (attention.kind == AttentionKind::dense || std::ranges::count(reported, attention.spans) > 0) continue;
+    if (std::ranges::count(reported, attention.spans) > 0) continue;
     Index length = stage.length;
     if (recipe.eval && &stage == &last_stage(recipe)) length = std::max(length, std::ranges::max(recipe.eval->lengths));
-    const auto hole = SpanGeometry(attention.spans).first_hole(length);
-    if (!hole) continue;
+    const std::optional<std::string> warning = unreachable_keys(attention, length);
+    if (!warning) continue;
     reported.push_back(attention.spans);
-    warnings.push_back(
-        fmt::format("warning: {}: some keys are unreachable, first key {} from position {}. Every key is reachable if "
-                    "backward_factor >= 1 / search_exponent and search_exponent + span_exponent >= 1.",
-                    stage_label(recipe, number), hole->key, hole->position));
+    warnings.push_back(fmt::format("warning: {}: {}", stage_label(recipe, number), *warning));
   }
   return warnings;
 }
