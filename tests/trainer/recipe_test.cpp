@@ -22,7 +22,11 @@ const std::string kModel = "model: {hybrid_override_pattern: \"M*-\"}\n";
 const std::string kSmallest = kModel + "stages: [{length: 4k, steps: 3}]\n";
 
 const std::string kEveryKey = R"(seed: 18446744073709551615
-precision: fp32
+precision: bf16
+freeze: [embeddings, "layers.[0-1].*_proj"]
+lora: {rank: 4, alpha: 8, targets: [q_proj, "*"], also_train: norm}
+moe: {bias_rate: 1e-3, balance_weight: 1e-4}
+validate_every: 9
 recompute: true
 skip_unread_rows: false
 model: {hybrid_override_pattern: "*M-", vocab_size: 2K, layer_norm_epsilon: 1e-6, time_step_limit: [0, .inf]}
@@ -30,6 +34,8 @@ attention: {search_exponent: 1/3, span_exponent: 2/3, backward_factor: 3, router
 data:
   tasks: {niah_single_1: 1, niah_multikey_1: 4}
   haystack: "texts/é: a.txt"
+  validation: texts/words.txt
+  overlong: truncate
   words: {adjectives: texts/words.txt, nouns: ./texts/../texts/words.txt}
   template: "Q: \"{prompt}\"\n\tA:"
 optimizer: {lr: 1e-4, betas: [0.8, 0.9], eps: 1e-9, schedule: linear, min_lr_ratio: 0}
@@ -37,6 +43,8 @@ stages:
   - {name: base, length: 65_536, min_length: 3K, steps: 4, batch: 6, micro_batch: 4, attention: {kind: dense},
      data: {file: texts/words.txt, haystack: null}, until: {accuracy: 0.98, loss: 0.1, over: 2, min_steps: 3}}
   - {length: 1M, steps: 1e1, data: {tasks: [niah_single_3]}, optimizer: {lr: 2.0e-5}, until: {hit_rate: 0.9}}
+  - {length: 1k, steps: 0, moe: {bias_rate: 0}, data: {tasks: {niah_single_1: 1, niah_multikey_1: 4}, validation: null,
+     file: {"texts/é: a.txt": 2, texts/words.txt: 0.5}, overlong: null}}
 checkpoint: {every: 7, keep: 2}
 eval: {lengths: [4k, 64K], every: 5, haystack: texts}
 )";
@@ -46,6 +54,7 @@ struct Recipes {
     fs::create_directory(folder / "texts");
     folder.write("texts/é: a.txt", "prose");
     folder.write("texts/words.txt", "word");
+    folder.write("base/config.json", R"({"model_type": "nemotron_h", "hybrid_override_pattern": "MM"})");
   }
 
   Recipe load(const std::string& text, const Sets& sets = {}) const {
@@ -96,6 +105,14 @@ TEST_CASE_FIXTURE(Recipes, "a recipe's values are read in every spelling, and st
   CHECK(second.optimizer.lr == 2e-5);
   CHECK(second.optimizer.beta1 == 0.8);
   CHECK(second.data.tasks == std::vector<WeightedTask>{{"niah_single_3"}});
+  CHECK(recipe.tuning == Tuning{DType::bf16, {"embeddings", "layers.[0-1].*_proj"}, {4, 8, {"q_proj", "*"}, {"norm"}}});
+
+  const Stage& mixed = recipe.stages.at(2);
+  CHECK(mixed.data.tasks == recipe.data.tasks);
+  CHECK(mixed.data.files ==
+        std::vector<WeightedFile>{{folder / "texts/é: a.txt", 2}, {folder / "texts/words.txt", 0.5}});
+  CHECK(mixed.moe.bias_rate == 0);
+  CHECK(mixed.moe.balance_weight == 1e-4);
   CHECK(recipe.eval->tasks == Sets{"niah_single_3"});
 }
 
@@ -107,7 +124,8 @@ TEST_CASE_FIXTURE(Recipes, "the resolved recipe reads back as the same recipe, f
   for (const Recipe& again : {load_recipe(elsewhere.write("recipe.yaml", text), {}), parse_stored_recipe(text, "")}) {
     CHECK(recipe_text(again) == text);
     CHECK(again.model == recipe.model);
-    for (const int stage : {0, 1}) {
+    CHECK(again.tuning == recipe.tuning);
+    for (const int stage : {0, 1, 2}) {
       CHECK(again.stages[stage].data == recipe.stages[stage].data);
       CHECK(again.stages[stage].attention.settings == recipe.stages[stage].attention.settings);
       CHECK(flow_text(whole_stage(again.stages[stage])) == flow_text(whole_stage(recipe.stages[stage])));
@@ -142,6 +160,12 @@ TEST_CASE_FIXTURE(Recipes, "--set changes values, lists and maps, and only the p
 
   const std::string file = "data.file=" + (folder / "texts/words.txt").string();
   CHECK(load(kSmallest + "data: {tasks: [niah_single_1]}", {file}).data.tasks.empty());
+  CHECK(load(kSmallest + "data: {tasks: [niah_single_1], file: r.yaml}", {file}).data.tasks.size() == 1);
+  CHECK(load(kSmallest, {file, "data.tasks=niah_single_3"}).data.files.size() == 1);
+  CHECK(apply_sets({}, Sets{"precision=bf16", "freeze=a,b", "lora.alpha=2"}).tuning ==
+        Tuning{DType::bf16, {"a", "b"}, {.rank = 16, .alpha = 2}});
+  CHECK(load(kEveryKey, {"precision=fp32", "freeze=null", "lora=null"}).tuning == Tuning());
+  CHECK(apply_sets({.data = {.tasks = {}}}, Sets{"data.template=nemotron"}).data.prompt_template == "nemotron");
   CHECK(apply_sets({}, Sets{"attention.top_k=3"}).attention.settings.spans.top_k == 3);
   CHECK_THROWS_WITH_AS(apply_sets({}, Sets{"attention.topk=3"}), Contains("'top_k'"), InputError);
 }
@@ -166,13 +190,26 @@ TEST_CASE_FIXTURE(Recipes, "a bad recipe is refused with its place and its cause
       {kSmallest + "optimizer: {betas: [0.9, 1]}", {}, {"optimizer.betas.1"}},
       {kSmallest + "optimizer: {schedule: cosin}", {}, {"'cosine'"}},
       {kSmallest + "attention:\n  top_k: 2\n  span_exponent: 7", {}, {":5", "span_exponent"}},
-      {kSmallest + "precision: bf16", {}, {":3", "bf16"}},
+      {kSmallest + "precision: fp16", {}, {":3", "fp16"}},
+      {kSmallest + "lora: {rnak: 4}", {}, {"lora.rnak", "'rank'"}},
+      {kSmallest + "lora: {targets: []}", {}, {"'targets' is empty"}},
+      {kSmallest + "lora: true", {}, {"lora", "keys with values"}},
+      {kSmallest + "freeze: [{a: b}]", {}, {"freeze.0"}},
+      {kSmallest + "moe: {bias_rate: -1}", {}, {"moe.bias_rate"}},
+      {kSmallest, {"stages.0.precision=bf16"}, {"stages.0.precision"}},
       {kSmallest + "data: {tasks: [niah_singel_1]}", {}, {"'niah_single_1'"}},
-      {kSmallest + "data: {tasks: [niah_single_1], file: r.yaml}", {}, {"not both"}},
+      {kSmallest + "data: {file: [r.yaml, absent.jsonl]}", {}, {"data.file.1", "absent.jsonl"}},
+      {kSmallest + "data: {file: {absent.jsonl: 2}}", {}, {":3", "absent.jsonl"}},
+      {kSmallest + "data: {file: {r.yaml: 0}}", {}, {"above 0"}},
+      {kSmallest + "data: {file: [r.yaml, ./r.yaml]}", {}, {"twice"}},
+      {kSmallest + "data: {tasks: null}", {}, {"nothing is left"}},
+      {kSmallest + "data: {validation: absent.jsonl}", {}, {"data.validation", "absent.jsonl"}},
+      {kSmallest + "data: {overlong: drop}", {}, {"data.overlong", "truncate"}},
       {kSmallest + "data: {haystack: absent.txt}", {}, {":3", "data.haystack", "absent.txt"}},
       {kSmallest + "data: {template: no place}", {}, {"data.template", "{prompt}"}},
       {"model: {from: absent}\nstages: [{length: 1k, steps: 1}]", {}, {":1", "model.from", "absent"}},
-      {kSmallest, {"model.from=."}, {"its own sizes"}},
+      {"model: {from: absent, hidden_size: 8}\nstages: [{length: 1k, steps: 1}]", {}, {"model.from", "absent"}},
+      {kSmallest, {"model.from=" + (folder / "base").string()}, {":1", "its own sizes", "\"MM\""}},
       {kSmallest, {"model.num_key_value_heads=5"}, {"num_key_value_heads"}},
       {kSmallest, {"stages.0.steps=2.5"}, {"whole number"}},
       {kSmallest, {"stages.0.steps=0"}, {"nothing to train"}},
@@ -195,24 +232,40 @@ TEST_CASE_FIXTURE(Recipes, "a bad recipe is refused with its place and its cause
   }
 }
 
+TEST_CASE_FIXTURE(Recipes, "keys beside model.from stand in for an absent model, and only for that") {
+  const std::string rest = "hybrid_override_pattern: MM, mamba_d_conv: 4}\nstages: [{length: 1k, steps: 1}]";
+  CHECK(load("model: {from: absent, " + rest).model.pattern == "MM");
+  CHECK(load("model: {from: base, " + rest).model_json.empty());
+  CHECK_THROWS_WITH_AS(load("model: {from: base, " + rest, {"model.mamba_d_conv=3"}), Contains("mamba_d_conv"),
+                       InputError);
+  CHECK_THROWS_WITH_AS(load("model: {from: base, " + rest, {"model.from=mistyped"}), Contains("mistyped"), InputError);
+}
+
 TEST_CASE_FIXTURE(Recipes, "settings that leave keys unreachable get one warning, which names the first") {
-  CHECK(recipe_warnings(load(kSmallest)).empty());
+  CHECK(recipe_warnings(load(kSmallest), {}).empty());
   const Recipe recipe = load(
       kSmallest, {"attention={window: 0, backward_factor: 1, forward_factor: 0}", "stages.1={length: 1k, steps: 1}"});
   const auto hole = SpanGeometry(recipe.attention.settings.spans).first_hole(4096);
-  const Sets warnings = recipe_warnings(recipe);
+  const Sets warnings = recipe_warnings(recipe, recipe.model);
   REQUIRE(warnings.size() == 1);
   CHECK(warnings[0].find(fmt::format("key {} from position {}.", hole->key, hole->position)) != std::string::npos);
 }
 
 TEST_CASE_FIXTURE(Recipes, "a resume takes harmless changes, and names the others") {
   CHECK_NOTHROW(resume_with({"checkpoint.every=1", "eval.depths=3", "recompute=auto", "stages.1.steps=2",
-                             "stages.1.until=null", "stages.0.micro_batch=1", "stages.2={length: 1k, steps: 1}"}));
-  for (const std::string set : {"seed=2", "model.hidden_size=8", "stages.0.steps=5", "stages.1.steps=1",
-                                "stages.1.length=2M", "stages.1.optimizer.lr=1", "stages.1.attention.top_k=1"}) {
+                             "stages.1.until=null", "stages.0.micro_batch=1", "stages.2={length: 1k, steps: 1}",
+                             "data.validation=null", "validate_every=1"}));
+  for (const std::string set :
+       {"seed=2", "model.hidden_size=8", "stages.0.steps=5", "stages.1.steps=1", "stages.1.length=2M",
+        "stages.1.optimizer.lr=1", "stages.1.attention.top_k=1", "precision=fp32", "freeze=norm", "lora.alpha=1",
+        "lora=null", "moe.bias_rate=0", "data.overlong=skip"}) {
     CHECK_THROWS_WITH_AS(resume_with({set}), Contains(set.substr(0, set.find('=')).c_str()), InputError);
   }
   CHECK_THROWS_WITH_AS(resume_with({"stages=[{length: 1k, steps: 9}]"}), Contains("stages.1: removed"), InputError);
+  const std::string rows = folder.write("rows.jsonl", "word");
+  CHECK_NOTHROW(resume_with({"stages.0.data.file=" + rows}));
+  for (const std::string& mix : {"{" + rows + ": 2}", "[" + rows + ", /dev/null]"})
+    CHECK_THROWS_WITH_AS(resume_with({"stages.0.data.file=" + mix}), Contains("stages.0.data.file"), InputError);
   CHECK_NOTHROW(resume_with({"data.haystack=" + folder.write("moved.txt", "prose").string()}));
   CHECK_THROWS_WITH_AS(resume_with({"data.haystack=" + folder.write("other.txt", "verse").string()}),
                        Contains("stages.1.data.haystack"), InputError);

@@ -32,20 +32,21 @@ struct RandomSamples : SampleSource {
   Index failing_number = 1000;
 };
 
-Recipe recipe_with(const std::string& stages) {
+// `more` is further top-level keys.
+Recipe recipe_with(const std::string& stages, const std::string& more = "") {
   return parse_stored_recipe(R"(
-model: {hybrid_override_pattern: "M*M*-", vocab_size: 32, hidden_size: 16, intermediate_size: 24, mamba_num_heads: 2,
+model: {hybrid_override_pattern: "M*EM*-", vocab_size: 32, hidden_size: 16, intermediate_size: 24, mamba_num_heads: 2,
         mamba_head_dim: 8, ssm_state_size: 4, n_groups: 1, num_attention_heads: 2, num_key_value_heads: 1, head_dim: 8,
-        initializer_range: 0.3}
+        initializer_range: 0.3, n_routed_experts: 4, moe_intermediate_size: 8, moe_shared_expert_intermediate_size: 12}
 attention: {window: 8, backward_factor: 2, forward_factor: 0, router_loss: needle}
 optimizer: {lr: 0.01, warmup: 0, schedule: constant}
-stages: )" + stages,
+stages: )" + stages + "\n" + more,
                              "test");
 }
 
 struct Training {
-  explicit Training(const std::string& stages)
-      : recipe(recipe_with(stages)), trainer(recipe, {.config = recipe.model}, Device::cpu) {}
+  explicit Training(const std::string& stages, const std::string& more = "")
+      : recipe(recipe_with(stages, more)), trainer(recipe, {.config = recipe.model}, Device::cpu) {}
 
   StepReport step(bool recompute = false) {
     const Index stage = next_stage(recipe, trainer.cursor()).value();
@@ -67,7 +68,8 @@ struct Training {
 
 TEST_CASE("1x8, 2x4, 8x1 and an uneven split take the same steps, with answers of unequal length") {
   const auto stages = [](int micro) {
-    return fmt::format("[{{length: 48, steps: 3, batch: 8, micro_batch: {}}}]", micro);
+    return fmt::format(
+        "[{{length: 48, steps: 3, batch: 8, micro_batch: {}, moe: {{balance_weight: 1, bias_rate: 0.1}}}}]", micro);
   };
   for (const int micro_batch : {4, 3, 1}) {
     Training whole(stages(8));
@@ -78,6 +80,8 @@ TEST_CASE("1x8, 2x4, 8x1 and an uneven split take the same steps, with answers o
       CHECK(report.tokens == expected.tokens);
       CHECK(report.score.loss == Approx(expected.score.loss).epsilon(1e-5));
       CHECK(report.router_loss.value() == Approx(expected.router_loss.value()).epsilon(1e-5));
+      CHECK(report.balance_loss.value() == Approx(expected.balance_loss.value()).epsilon(1e-5));
+      CHECK(report.expert_loads == expected.expert_loads);
       CHECK(report.gradient_norm == Approx(expected.gradient_norm).epsilon(1e-4));
       CHECK(report.score.searches == expected.score.searches);
     }
@@ -151,7 +155,7 @@ TEST_CASE("search queries join late with their own update count, and rest in den
   for (int step = 0; step < 2; ++step) training.step();
   CHECK(training.weights().at(search) == before);
   const std::vector<StoredMoments> moments = training.trainer.optimizer().moments();
-  CHECK(moments.size() == training.weights().size());
+  CHECK(moments.size() == training.weights().size() - 1);  // the router's bias has none
   for (const StoredMoments& one : moments)
     CHECK(one.updates == (one.first.name.ends_with("search_proj.weight") ? 1 : 5));
 }
@@ -170,6 +174,49 @@ TEST_CASE("weight decay spares vectors, and clipping scales the gradient") {
     for (const double value : moments.first.read()) squares += value * value;
   }
   CHECK(std::sqrt(squares) / (1 - 0.9) / 0.01 == Approx(1).epsilon(1e-4));
+}
+
+TEST_CASE("the router's bias moves once a step, against the whole step's load, and not in an interrupted one") {
+  const std::string bias = "backbone.layers.2.mixer.gate.e_score_correction_bias";
+  Training training("[{length: 48, steps: 2, batch: 4, micro_batch: 1}]", "moe: {bias_rate: 0.25}");
+  const StepReport report = training.step();
+  const Weights after = training.weights();
+  const Index mean_times_four = 2 * report.tokens;
+  for (int expert = 0; expert < 4; ++expert) {
+    const Index shortfall = mean_times_four - 4 * report.expert_loads.at(0).at(expert);
+    CHECK(after.at(bias)[expert] == 0.25 * ((shortfall > 0) - (shortfall < 0)));
+  }
+  CHECK(!report.balance_loss);
+  CHECK(!training.trainer.step(make_step_data(RandomSamples(), training.recipe.stages[0], 1, 4), [] { return true; }));
+  CHECK(training.weights() == after);
+  CHECK(largest_load({{1, 1}, {6, 1, 1, 0}, {0, 0}}) == 3);
+}
+
+TEST_CASE("frozen weights stay, and get no moments; the others' bf16 copies follow their masters") {
+  Training training("[{length: 48, steps: 2, batch: 4}]", "precision: bf16\nfreeze: [layers.0, embeddings]");
+  training.trainer.enter_stage(0, false);
+  const Weights before = training.weights();
+  for (int step = 0; step < 2; ++step) training.step();
+  std::set<std::string> updated;
+  for (const StoredMoments& moments : training.trainer.optimizer().moments()) updated.insert(moments.first.name);
+  for (const Parameter* parameter : training.trainer.model().parameters()) {
+    const Tensor& working = parameter->variable.value;
+    CHECK_MESSAGE((working.download() == before.at(parameter->name)) == parameter->frozen, parameter->name);
+    CHECK(updated.contains(parameter->name) == !parameter->frozen);
+    const Tensor rounded = working.sibling(working.rows(), working.columns());
+    rounded.upload(parameter->master.download());
+    CHECK(working.download() == rounded.download());
+  }
+}
+
+TEST_CASE("validation loss is the mean over supervised tokens that a step on the same samples reports") {
+  Training training("[{length: 48, steps: 1, batch: 8}]");
+  training.trainer.enter_stage(0, false);
+  std::vector<TrainingSample> samples(8);
+  for (Index number = 0; number < 8; ++number) samples[number] = RandomSamples().sample(number, 48);
+  const std::optional<double> loss = training.trainer.mean_loss(pack(samples, 3), [] { return false; });
+  CHECK(!training.trainer.mean_loss(pack(samples, 3), [] { return true; }));
+  CHECK(loss.value() == Approx(training.step().score.loss).epsilon(1e-5));
 }
 
 TEST_CASE("a non-finite step is named, and changes no weight") {
@@ -205,6 +252,40 @@ TEST_CASE("the estimate is the real peak but for the kernels' scratch, and recom
   const Plan hopeless = make_plan(recipe, recipe.model, sources, tight.stages[0].memory.peak - 1);
   CHECK(!hopeless.fits(0));
   CHECK(explain_misfit(recipe, hopeless, 0).find("stages.0.micro_batch") != std::string::npos);
+}
+
+TEST_CASE("the estimate follows the share of a file's tokens that carry loss") {
+  // One row in 50 has loss on all its tokens.
+  struct SomeText : RandomSamples {
+    TrainingSample sample(Index number, Index length) const override {
+      TrainingSample sample{std::vector<Index>(length), {}};
+      for (Index position = number % 50 == 49 ? 1 : length - 1; position < length; ++position)
+        sample.supervised.push_back({position, {}});
+      return sample;
+    }
+  };
+  Recipe recipe = recipe_with("[{length: 1k, steps: 1}]");
+  recipe.stages[0].data.files = {{"rows.jsonl"}};
+  const auto plan = [&recipe](const std::shared_ptr<const SampleSource>& source) {
+    return make_plan(recipe, recipe.model, {&source, 1}, Index{1} << 40).stages[0];
+  };
+  const StagePlan answers = plan(std::make_shared<RandomSamples>());
+  const StagePlan some_text = plan(std::make_shared<SomeText>());
+  const StagePlan all_text = plan(nullptr);
+  CHECK(answers.memory.peak < some_text.memory.peak);
+  CHECK(some_text.memory.peak == all_text.memory.peak);
+  CHECK(some_text.flops < all_text.flops);
+}
+
+TEST_CASE("FLOPs count only the chosen experts, and no gradient for a frozen weight") {
+  ModelConfig config = recipe_with("[{length: 64, steps: 1}]").model;
+  config.pattern.assign(1, 'E');
+  constexpr Index kOthers = 4 * 16 + 2 * 16 * 12 + 16 * 32;  // router, shared expert, head
+  constexpr Index kChosen = Index{2} * 2 * 16 * 8;
+  Model whole(config, Device::rehearsal);
+  CHECK(sequence_flops(whole, 64, 64, true) == 64 * 6 * (kOthers + kChosen));
+  Model frozen(config, Device::rehearsal, {.frozen = {"experts"}});
+  CHECK(sequence_flops(frozen, 64, 64, true) == 64 * (6 * kOthers + 4 * kChosen));
 }
 
 TEST_CASE("FLOPs count only the rows that are read") {
