@@ -54,6 +54,18 @@ TEST_CASE("the window is the offset after span_attention_sw_index") {
   CHECK(window(R"("span_attention_sw_index": 65, "span_attention_search_power": 0.55)") == 2032);
 }
 
+TEST_CASE("the keys of experts are read and written, beside those of multi-token prediction") {
+  const std::string layers = R"("layers_block_type": ["moe"], "num_nextn_predict_layers": 1, )";
+  const ModelConfig config = parse(layers + R"("n_routed_experts": 12, "num_experts_per_tok": 5, "n_group": 3,
+      "topk_group": 2, "moe_intermediate_size": 7, "moe_shared_expert_intermediate_size": 9, "moe_latent_size": 6,
+      "norm_topk_prob": false, "routed_scaling_factor": 2.5)");
+  CHECK(config.moe == MoeConfig{12, 5, 7, 9, 6, 3, 2, false, 2.5});
+  CHECK(parse_config(format_config(config), "written") == config);
+  CHECK(format_config(parse(layers + R"("moe_latent_size": null)")).find(R"("moe_latent_size": null)") !=
+        std::string::npos);
+  CHECK_THROWS_WITH_AS(parse(layers + R"("n_group": 3)"), doctest::Contains("n_group"), InputError);
+}
+
 TEST_CASE("what we lack or cannot read is refused by name") {
   const std::pair<const char*, const char*> cases[] = {{"attention_bias", "true"},
                                                        {"mlp_bias", "true"},
@@ -78,7 +90,6 @@ TEST_CASE("what we lack or cannot read is refused by name") {
                          doctest::Contains(entry.first), InputError);
     CHECK(std::ranges::count(config_keys(), entry.first) == 1);
   }
-  CHECK_THROWS_WITH_AS(parse(R"("hybrid_override_pattern": "ME")"), doctest::Contains("MoE"), InputError);
   CHECK_THROWS_WITH_AS(parse(""), doctest::Contains("hybrid_override_pattern"), InputError);
   CHECK_THROWS_WITH_AS(parse("\n\"a\": ,"), doctest::Contains("line 2"), InputError);
   CHECK_THROWS_WITH_AS(parse("\"a\": " + std::string(100000, '[')), doctest::Contains("nested"), InputError);

@@ -26,6 +26,15 @@ inline ModelConfig tiny_config(AttentionKind kind, Index vocab_size = 24) {
   return config;
 }
 
+inline ModelConfig tiny_moe_config(AttentionKind kind) {
+  ModelConfig config = tiny_config(kind);
+  config.pattern += 'E';
+  config.moe.experts = 4;
+  config.moe.intermediate_size = 8;
+  config.moe.shared_intermediate_size = 12;
+  return config;
+}
+
 inline std::unique_ptr<Model> tiny_model(const ModelConfig& config) {
   auto model = std::make_unique<Model>(config, Device::cpu);
   model->initialise(7);

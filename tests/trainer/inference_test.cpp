@@ -31,7 +31,9 @@ const Tokenizer& tiny_tokenizer() {
   static const Tokenizer tokenizer = [] {
     const testing::ScratchFolder scratch;
     DataSettings data;
-    data.file = scratch.write("rows.jsonl", R"({"input": "the grass is green, the sky is blue", "outputs": ["12"]})");
+    data.tasks.clear();
+    data.files.push_back(
+        {scratch.write("rows.jsonl", R"({"input": "the grass is green, the sky is blue", "outputs": ["12"]})")});
     return train_tokenizer(data, kVocabulary);
   }();
   return tokenizer;
@@ -73,9 +75,10 @@ stages:
     write_checkpoint(checkpoint_path(run, 2), checkpoint);
   }
 
-  std::map<std::string, std::vector<float>> probe(const json& tokens, const json& positions) const {
+  std::map<std::string, std::vector<float>> probe(const json& tokens, const json& positions,
+                                                  const Sets& sets = {}) const {
     const json input = {{"tokens", tokens}, {"loss_positions", positions}};
-    run_probe({run, scratch.write("input.json", input.dump()), scratch / "probe.safetensors", {}});
+    run_probe({run, scratch.write("input.json", input.dump()), scratch / "probe.safetensors", {"cpu", sets}});
     return values_by_name(read_safetensors(scratch / "probe.safetensors"));
   }
 
@@ -95,9 +98,13 @@ TEST_CASE("generation equals rereading the whole sequence, for any chunk, and st
     CHECK(generate(*testing::tiny_model(config), prompt, options) == expected);
   }
 
+  const std::vector<Index> cut(expected.begin(), std::ranges::find(expected, expected[4]));
+  options.end_of_turn = expected[4];
+  CHECK(generate(*testing::tiny_model(config), prompt, options) == cut);
+  options.end_of_turn.reset();
   config.end_tokens.push_back(expected[4]);
   const auto model = testing::tiny_model(config);
-  CHECK(generate(*model, prompt, options) == std::vector(expected.begin(), std::ranges::find(expected, expected[4])));
+  CHECK(generate(*model, prompt, options) == cut);
   CHECK_THROWS_AS(generate(*model, {}, options), InputError);
 }
 
@@ -126,6 +133,34 @@ TEST_CASE_FIXTURE(SavedRun, "a run opens at its stage's settings, and --set give
   CHECK_THROWS_WITH_AS(open_model(scratch.path(), Device::cpu, {}), Contains("holds no model"), InputError);
   fs::resize_file(checkpoint_path(run, 2), 999);
   CHECK_THROWS_WITH_AS(open_model(run, Device::cpu, {}), Contains("damaged"), InputError);
+}
+
+TEST_CASE_FIXTURE(SavedRun, "a model opened for inference holds one copy of its weights, in the precision asked for") {
+  const OpenedModel opened = open_model(run, Device::cpu, Sets{"precision=bf16"});
+  for (const Parameter* parameter : opened.model->parameters()) {
+    CHECK(parameter->frozen);
+    CHECK(parameter->master.dtype() == (parameter->role == Role::matrix ? DType::bf16 : DType::fp32));
+  }
+}
+
+TEST_CASE_FIXTURE(SavedRun, "probe gives the gradients of what freeze and lora leave to train") {
+  const json tokens = {5, 9, 200, 31, 7};
+  auto whole = probe(tokens, {1, 3});
+  auto frozen = probe(tokens, {1, 3}, {"freeze=[lm_head]"});
+  CHECK(frozen.size() + 1 == whole.size());
+  CHECK(frozen["grad.backbone.embeddings.weight"] == whole["grad.backbone.embeddings.weight"]);
+  auto adapted = probe(tokens, {1, 3}, {"lora.rank=2", "lora.targets=[v_proj]"});
+  CHECK(adapted.size() == 4);
+  CHECK(adapted["logits"] == whole["logits"]);
+  CHECK(adapted["grad.backbone.layers.1.mixer.v_proj.lora_B.weight"].at(0) != 0);
+}
+
+TEST_CASE_FIXTURE(SavedRun, "an export is sharded on request, and stops at the end of a nemotron turn") {
+  run_export({run, scratch / "export", "bf16", {"cpu", {"export.shard_size=10K", "data.template=nemotron"}}});
+  CHECK(fs::exists(scratch / "export/model.safetensors.index.json"));
+  CHECK(read_model(scratch / "export").config.end_tokens ==
+        std::vector{kEndToken, tiny_tokenizer().find(kEndOfTurn).value_or(-1)});
+  CHECK_THROWS_WITH_AS(open_source(scratch / "export", Sets{"model.from=."}), Contains("whole model"), InputError);
 }
 
 TEST_CASE_FIXTURE(SavedRun, "an export evaluates as its run does, on a grid of lengths and depths") {
