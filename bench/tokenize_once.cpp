@@ -6,16 +6,16 @@
 #include "data/tokenizer.h"
 
 int main(int argc, char** argv) try {
-  using namespace spantrain;
+  using spantrain::Tokenizer;
   using Clock = std::chrono::steady_clock;
   using Seconds = std::chrono::duration<double>;
-  require(argc == 3, "usage: tokenize_once TOKENIZER FILE");
-  const std::string text = read_text(argv[2], LineEnds::keep);
+  spantrain::require(argc == 3, "usage: tokenize_once TOKENIZER FILE");
+  const std::string text = spantrain::read_text(argv[2], spantrain::LineEnds::keep);
 
   const auto start = Clock::now();
   const Tokenizer tokenizer = Tokenizer::from_file(argv[1]);
   const auto loaded = Clock::now();
-  const std::vector<Index> tokens = tokenizer.encode(text);
+  const auto tokens = tokenizer.encode(text);
   const auto encoded = Clock::now();
   fmt::print("{} {}\n", Seconds(loaded - start).count(), Seconds(encoded - loaded).count());
   return 0;

@@ -16,7 +16,7 @@ inline constexpr const char* kAuthorsType = "superlinear-exp";  // of the paper'
 // Reads every published spelling; an absent key has ModelConfig's default. A value of the wrong type, a size that
 // cannot work, or a setting that changes the maths and that we lack is an InputError that starts with `where` and
 // names the key. Other keys are ignored.
-ModelConfig parse_config(std::string_view json, std::string_view where);
+ModelConfig parse_config(std::string_view text, std::string_view where);
 
 // The most portable spelling, with sorted keys. Keys of `source_json` that say nothing of `config` are kept, and so
 // is kAuthorsType while the model is Superlinear.

@@ -13,7 +13,8 @@ foreach(room core kernels autograd layers data checkpoints trainer)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${room}/*.cpp)
   add_executable(test_${room} ${sources})
   target_link_libraries(test_${room} PRIVATE test_support spantrain_${room})
-  target_compile_options(test_${room} PRIVATE -O1)
+  # Optimising a test takes longer than running it, but for the kernels' double-precision twins.
+  target_compile_options(test_${room} PRIVATE $<IF:$<STREQUAL:${room},kernels>,-O1,-O0>)
   add_test(NAME ${room} COMMAND test_${room})
   # Tests run side by side, some with more threads than there are cores: a waiting thread must not spin.
   set_tests_properties(${room} PROPERTIES ENVIRONMENT OMP_WAIT_POLICY=passive)

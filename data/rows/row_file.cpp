@@ -60,8 +60,8 @@ Message read_message(const Json& entry) {
   const bool only_thinks = message.role == Role::assistant && !message.reasoning.empty() && !has(entry, "content");
   if (!only_thinks) message.content = read_content(entry);
   if (has(entry, "weight")) {
-    require(entry["weight"] == 0 || entry["weight"] == 1, R"("weight" must be 0 or 1)");
     message.learnt = entry["weight"] == 1;
+    require(message.learnt || entry["weight"] == 0, R"("weight" must be 0 or 1)");
   }
   return message;
 }

@@ -18,54 +18,83 @@ enum class Direction : std::uint8_t { forward, backward };
 // Forward, states[i] becomes the state that enters chunk i, and `values` is x. Backward, it becomes the gradient of
 // the state that leaves chunk i, and `values` is d_y. Either way each chunk first writes its own share into its
 // successor's row, all chunks at once, and then a cheap recurrence adds what is handed on.
-void pass_states(const Scan& scan, Direction direction, Rows<const float> values, Rows<float> states, float* carried) {
-  const bool forward = direction == Direction::forward;
-  const Index n = scan.state_size;
-  const Index area = n * scan.head_dim;
-  const Index chunks = std::ssize(scan.chunks);
-  const auto opens = [&](Index i) { return scan.chunks[i].rows.begin == scan.chunks[i].sequence.begin; };
-  const auto closes = [&](Index i) { return scan.chunks[i].rows.end == scan.chunks[i].sequence.end; };
-  const auto successor = [&](Index i) {
-    return (forward ? closes(i) : opens(i)) ? carried : states[forward ? i + 1 : i - 1];
-  };
+class StatePass {
+ public:
+  StatePass(const Scan& scan, Direction direction, Rows<float> states, float* carried)
+      : scan_(scan),
+        forward_(direction == Direction::forward),
+        states_(states),
+        carried_(carried),
+        whole_decay_(std::ssize(scan.chunks), scan.heads) {}
 
-  std::vector<Index> origins;
-  for (Index i = 0; i < chunks; ++i) {
-    if (!(forward ? opens(i) : closes(i))) continue;
-    origins.push_back(i);
-    carried != nullptr ? std::copy_n(carried, scan.heads * area, states[i])
-                       : std::fill_n(states[i], scan.heads * area, 0.0F);
+  void run(Rows<const float> values) const {
+    const std::vector<Index> origins = start_sequences();
+    write_shares(values);
+    hand_on(origins);
   }
 
-  const Scratch<> whole_decay(chunks, scan.heads);
-  const WorkerTiles tiles(2 * n, scan.chunk_length);
-  scan.for_each_block([&](Index i, Index group, int worker) HWY_ATTR {
-    if (successor(i) == nullptr) return;
-    const Range rows = scan.chunks[i].rows;
-    const Rows<float> turned = tiles[worker];
-    const Rows<float> weighted = turned.from(n);
-    transpose_padded(rows.size(), n, (forward ? scan.b : scan.c).from(rows.begin, group * n), turned);
-    for (Index head = group * scan.group_heads; head < (group + 1) * scan.group_heads; ++head) {
-      const Decays decays(scan, rows, head);
-      whole_decay[i][head] = decays.whole();
-      scale_columns(n, rows.size(), turned, forward ? decays.into_state : decays.from_start, weighted);
-      tile_product({n, scan.head_dim, rows.size()}, as_is(weighted), values.from(rows.begin, head * scan.head_dim),
-                   scan.state(successor(i), head));
-    }
-  });
+ private:
+  bool opens(Index i) const { return scan_.chunks[i].rows.begin == scan_.chunks[i].sequence.begin; }
+  bool closes(Index i) const { return scan_.chunks[i].rows.end == scan_.chunks[i].sequence.end; }
+  bool comes_first(Index i) const { return forward_ ? opens(i) : closes(i); }
+  bool comes_last(Index i) const { return forward_ ? closes(i) : opens(i); }
+  Index after(Index i) const { return forward_ ? i + 1 : i - 1; }
+  // Null if nothing wants the state past chunk i.
+  float* successor(Index i) const { return comes_last(i) ? carried_ : states_[after(i)]; }
 
-  const Index pieces = ceil_div(area, 1024);
-  parallel_for(std::ssize(origins) * scan.heads * pieces, [&](Index task, int) HWY_ATTR {
-    const Index head = task / pieces % scan.heads;
-    const Index at = head * area + task % pieces * 1024;
-    const Index size = std::min<Index>(1024, (head + 1) * area - at);
-    for (Index i = origins[task / pieces / scan.heads];; i += forward ? 1 : -1) {
-      float* next = successor(i);
-      if (next != nullptr) add_scaled(whole_decay[i][head], states[i] + at, next + at, size);
-      if (next == carried) break;
+  // Returns the chunk that each sequence's pass starts from.
+  std::vector<Index> start_sequences() const {
+    const Index size = scan_.heads * area_;
+    std::vector<Index> origins;
+    for (Index i = 0; i < std::ssize(scan_.chunks); ++i) {
+      if (!comes_first(i)) continue;
+      origins.push_back(i);
+      carried_ != nullptr ? std::copy_n(carried_, size, states_[i]) : std::fill_n(states_[i], size, 0.0F);
     }
-  });
-}
+    return origins;
+  }
+
+  void write_shares(Rows<const float> values) const {
+    const Index n = scan_.state_size;
+    const WorkerTiles tiles(2 * n, scan_.chunk_length);
+    scan_.for_each_block([&](Index i, Index group, int worker) HWY_ATTR {
+      if (successor(i) == nullptr) return;
+      const Range rows = scan_.chunks[i].rows;
+      const Rows<float> turned = tiles[worker];
+      const Rows<float> weighted = turned.from(n);
+      transpose_padded(rows.size(), n, (forward_ ? scan_.b : scan_.c).from(rows.begin, group * n), turned);
+      for (Index head = group * scan_.group_heads; head < (group + 1) * scan_.group_heads; ++head) {
+        const Decays decays(scan_, rows, head);
+        whole_decay_[i][head] = decays.whole();
+        scale_columns(n, rows.size(), turned, forward_ ? decays.into_state : decays.from_start, weighted);
+        tile_product({n, scan_.head_dim, rows.size()}, as_is(weighted), values.from(rows.begin, head * scan_.head_dim),
+                     scan_.state(successor(i), head));
+      }
+    });
+  }
+
+  // A task is a piece of one head's state, along one sequence.
+  void hand_on(const std::vector<Index>& origins) const {
+    constexpr Index kPiece = 1024;
+    const Index pieces = ceil_div(area_, kPiece);
+    parallel_for(std::ssize(origins) * scan_.heads * pieces, [&](Index task, int) HWY_ATTR {
+      const Index head = task / pieces % scan_.heads;
+      const Index at = head * area_ + task % pieces * kPiece;
+      const Index size = std::min(Index{kPiece}, (head + 1) * area_ - at);
+      for (Index i = origins[task / pieces / scan_.heads];; i = after(i)) {
+        if (float* next = successor(i)) add_scaled(whole_decay_[i][head], states_[i] + at, next + at, size);
+        if (comes_last(i)) break;
+      }
+    });
+  }
+
+  const Scan& scan_;
+  bool forward_;
+  Index area_ = scan_.state_size * scan_.head_dim;
+  Rows<float> states_;
+  float* carried_;
+  Scratch<> whole_decay_;
+};
 
 // One chunk of one group. Its tiles have tokens along their rows; `_t` marks those that are transposed for that.
 class Block {
@@ -254,7 +283,7 @@ void scan_forward(const ScanOperands& in, const ScanSettings& settings, View car
   const Scan scan(in, settings);
   const auto entering = states.as<float>();
   const auto out = y.as<float>();
-  pass_states(scan, Direction::forward, scan.x, entering, carried.empty() ? nullptr : carried.as<float>().data);
+  StatePass(scan, Direction::forward, entering, carried.empty() ? nullptr : carried.as<float>().data).run(scan.x);
   const WorkerTiles tiles(Block::tile_rows(scan), scan.chunk_length);
   scan.for_each_block([&](Index chunk, Index group, int worker)
                           HWY_ATTR { Block(scan, chunk, group, tiles[worker]).forward(entering[chunk], out); });
@@ -267,7 +296,7 @@ void scan_backward(const ScanOperands& in, const ScanSettings& settings, View st
   const auto d_leaving = d_states.as<float>();
   const Block::Gradients d{d_y.as<float>(), gradients.x.as<float>(), gradients.b.as<float>(), gradients.c.as<float>(),
                            gradients.dt.as<float>()};
-  pass_states(scan, Direction::backward, d.y, d_leaving, nullptr);
+  StatePass(scan, Direction::backward, d_leaving, nullptr).run(d.y);
   const WorkerTiles tiles(Block::tile_rows(scan), scan.chunk_length);
   const Scratch<> partial(std::ssize(scan.chunks), 3 * scan.heads);
   scan.for_each_block([&](Index chunk, Index group, int worker) HWY_ATTR {
