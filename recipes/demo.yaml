@@ -39,7 +39,7 @@ stages:
   - name: choose
     length: 352
     batch: 6
-    steps: 2500
+    steps: 3500
     until: {loss: 0.06, min_steps: 700}
     attention: {kind: dense}
     data: {tasks: [niah_multikey_1]}
