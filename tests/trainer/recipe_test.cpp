@@ -277,7 +277,8 @@ TEST_CASE_FIXTURE(Recipes, "the manual names every recipe key") {
   Node root = parse_yaml(recipe_text(recipe), "resolved");
   std::erase_if(root.children, [](const Node& section) { return section.key == "model"; });
   for (const Node& section : {root, whole_stage(recipe.stages[0]), whole_stage(recipe.stages[1])}) {
-    for (const auto& [key, value] : flatten(section)) {
+    for (const auto& entry : flatten(section)) {
+      const std::string& key = entry.first;
       const std::string last(split(key, ".").back());
       if (!last.starts_with("niah_")) CHECK_MESSAGE(manual.find(last + "`") != std::string::npos, key);
     }
