@@ -40,10 +40,10 @@ class Scratch {
   Buffer buffer_;
 };
 
-// A matrix for each worker.
+// A matrix for each worker. Rows are an odd number of cache lines apart, or a column would fall into a few cache sets.
 class WorkerTiles {
  public:
-  WorkerTiles(Index rows, Index columns) : rows_(rows), all_(rows * thread_count(), columns) {}
+  WorkerTiles(Index rows, Index columns) : rows_(rows), all_(rows * thread_count(), (ceil_div(columns, 16) | 1) * 16) {}
 
   Rows<float> operator[](int worker) const { return all_.rows().from(worker * rows_); }
 
