@@ -14,7 +14,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import mean
+
+from study_page import Cells, write_page
 
 Settings = dict[str, object]
 
@@ -36,6 +37,10 @@ class Variant:
     label: str
     settings: Settings
 
+    def branches(self) -> bool:
+        """Whether it differs only in the paper's stages, so that the short ones need to be trained only once."""
+        return all(key.startswith(tuple(f"stages.{stage}." for stage in PAPER)) for key in self.settings)
+
 
 NO_SPANS = {"attention.top_k": 0, "attention.router_loss": "none"} | in_stages(SHORT, "attention", "{}")
 VARIANTS = [
@@ -45,7 +50,7 @@ VARIANTS = [
     Variant(
         "mamba", "Mamba only: a window of one key", NO_SPANS | {"attention.window": 1, "attention.search_exponent": 1}
     ),
-    Variant("baseline", "Baseline", {"attention.backward_factor": 2, "attention.forward_factor": 0}),
+    Variant("baseline", "Baseline", in_stages(PAPER, "attention", "{backward_factor: 2, forward_factor: 0}")),
     Variant("gate", "Gate only", {"attention.router_loss": "none"}),
     Variant("distill", "`distill`", {"attention.router_loss": "distill"}),
     Variant(
@@ -53,11 +58,7 @@ VARIANTS = [
         "Without the (1/3, 2/3) exponents",
         in_stages(REMEMBER, "attention", "{window: 48, backward_factor: 2, forward_factor: 1}"),
     ),
-    Variant(
-        "0.54",
-        "Exponents 0.54",
-        in_stages(PAPER, "attention.search_exponent", 0.54) | in_stages(PAPER, "attention.span_exponent", 0.54),
-    ),
+    Variant("0.54", "Exponents 0.54", in_stages(PAPER, "attention", "{search_exponent: 0.54, span_exponent: 0.54}")),
     Variant("three-steps", "N = 3", in_stages(PAPER, "attention.search_steps", 3)),
 ]
 
@@ -87,21 +88,23 @@ class Study:
     def base_settings(self, seed: int) -> Settings:
         return {"seed": seed, "eval": "null"} | self.cut_short(BASE) | in_stages([*SHORT, *PAPER], "steps", 0)
 
-    def variant_settings(self, seed: int, variant: Variant) -> Settings:
+    def shared_settings(self, seed: int) -> Settings:
         # Another seed than the base's, or the samples would start with those that it saw.
-        settings: Settings = {"seed": 1000 + seed, "checkpoint.keep": 1} | in_stages(BASE, "steps", 0)
+        settings: Settings = {"model.from": self.folder(seed, "base") / "export", "seed": 1000 + seed}
+        settings |= {"checkpoint.keep": 1} | in_stages(BASE, "steps", 0)
         settings |= {f"stages.{ROUTE}.until": "null", f"stages.{ROUTE}.steps": ROUTE_STEPS}
         settings |= {"eval.tasks": ",".join(TASKS), "eval.lengths": self.lengths, "eval.samples": self.samples}
-        return settings | self.cut_short([*SHORT, *PAPER]) | variant.settings
+        return settings | self.cut_short([*SHORT, *PAPER])
 
-    def train(self, folder: Path, settings: Settings) -> bool:
+    def train(self, folder: Path, settings: Settings, branch_of: Path | None = None) -> bool:
         """A run that is complete ends at once."""
         if self.stopping.is_set():
             return False
         folder.parent.mkdir(parents=True, exist_ok=True)
         log = folder.parent / f"{folder.name}.log"
-        command = [str(self.program), "train", "demo", "--out", str(folder), "--resume", "--threads", "1"]
-        command += flags_of(settings)
+        command = [str(self.program), "train", "demo", "--out", str(folder), "--threads", "1", *flags_of(settings)]
+        has_begun = any(folder.glob("checkpoints/*.h5"))
+        command += ["--resume"] if branch_of is None or has_begun else ["--resume", str(branch_of)]
         with log.open("ab") as stream, subprocess.Popen(command, stdout=stream, stderr=stream) as job:
             self.jobs.add(job)
             status = job.wait()
@@ -115,49 +118,32 @@ class Study:
             job.terminate()
 
     def run(self, jobs: int) -> bool:
-        def train_base(seed: int) -> bool:
-            return self.train(self.folder(seed, "base"), self.base_settings(seed))
+        def train_shared(seed: int) -> bool:
+            if not self.train(self.folder(seed, "base"), self.base_settings(seed)):
+                return False
+            short_only: Settings = {"eval": "null"} | in_stages(PAPER, "steps", 0)
+            is_needed = any(variant.branches() for variant in self.variants)
+            return not is_needed or self.train(self.folder(seed, "short"), self.shared_settings(seed) | short_only)
 
         def train_variant(seed: int, variant: Variant) -> bool:
-            start: Settings = {"model.from": self.folder(seed, "base") / "export"}
-            return self.train(self.folder(seed, variant.name), start | self.variant_settings(seed, variant))
+            branch_of = self.folder(seed, "short") if variant.branches() else None
+            return self.train(self.folder(seed, variant.name), self.shared_settings(seed) | variant.settings, branch_of)
 
         with ThreadPoolExecutor(jobs) as pool:
-            if not all(list(pool.map(train_base, self.seeds))):
+            if not all(list(pool.map(train_shared, self.seeds))):
                 return False
             runs = [pool.submit(train_variant, seed, variant) for variant in self.variants for seed in self.seeds]
         return all(run.result() for run in runs)
 
-    def cells(self, seed: int, variant: Variant) -> list[dict[str, float]]:
-        scores = self.folder(seed, variant.name) / "eval" / "scores.json"
-        cells: list[dict[str, float]] = json.loads(scores.read_text())["cells"] if scores.exists() else []
-        return cells
+    def write_page(self) -> Path:
+        def cells(seed: int, variant: Variant) -> Cells:
+            scores = self.folder(seed, variant.name) / "eval" / "scores.json"
+            return list(json.loads(scores.read_text())["cells"]) if scores.exists() else []
 
-    def row(self, variant: Variant, lengths: list[int]) -> list[str]:
-        def score(cells: list[dict[str, float]], length: int) -> str:
-            scores = [cell["score"] for cell in cells if cell["length"] == length]
-            return f"{mean(scores):.0f}" if scores else "-"
-
-        seeds = [self.cells(seed, variant) for seed in self.seeds]
-        scores = [", ".join(score(cells, length) for cells in seeds) for length in lengths]
-        misses = [sum(cell[kind] for cells in seeds for cell in cells) for kind in ("routing_misses", "reading_misses")]
-        return [variant.label, *scores, *(str(count) if any(seeds) else "-" for count in misses)]
-
-    def page(self) -> str:
-        every_cell = [cell for variant in self.variants for seed in self.seeds for cell in self.cells(seed, variant)]
-        lengths = sorted({int(cell["length"]) for cell in every_cell})
-        header = ["Variant", *(f"{length / 1024:g}K" for length in lengths), "Routing misses", "Reading misses"]
-        rows = [header, ["---"] * len(header), *(self.row(variant, lengths) for variant in self.variants)]
-        lines = ["# The study", "", "These are small models trained from scratch, not the paper's 30B one."]
-        lines += [f"Scores are means over {', '.join(TASKS)} and 11 depths. Samples a cell: {self.samples}."]
-        lines += [f"Seeds: {', '.join(map(str, self.seeds))}. A run that has not ended shows as -."]
-        lines += [f"**A trial: every stage was cut to {self.steps} steps.**"] if self.steps else []
-        lines += ["", *(f"| {' | '.join(row)} |" for row in rows)]
-        for variant in self.variants:
-            seeds = [seed for seed in self.seeds if self.cells(seed, variant)]
-            lines += ["", f"## {variant.label}", ""] if seeds else []
-            lines += [f"![Seed {seed}](seed-{seed}/{variant.name}/eval/heatmap.svg)" for seed in seeds]
-        return "\n".join(lines) + "\n"
+        results = {variant.label: [cells(seed, variant) for seed in self.seeds] for variant in self.variants}
+        notes = [f"Seeds: {', '.join(map(str, self.seeds))}. Samples a cell: {self.samples}."]
+        notes += [f"**A trial: every stage was cut to {self.steps} steps.**"] if self.steps else []
+        return write_page(self.out, results, TASKS, notes)
 
 
 def main() -> int:
@@ -181,8 +167,7 @@ def main() -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, study.stop)
     complete = study.run(options.jobs)
-    (study.out / "results.md").write_text(study.page())
-    print(study.out / "results.md")
+    print(study.write_page())
     if not complete:
         print("The study is not complete. The same command goes on with it.", file=sys.stderr)
     return 0 if complete else 1
