@@ -18,8 +18,17 @@ model:
   init_scheme: fan_in
   initializer_range: 0.3
 
-# The paper's Extended settings, but for two more spans.
-attention: {kind: superlinear, top_k: 4, window: 1088, backward_factor: 4, forward_factor: 2, router_loss: needle}
+# Not the paper's exponents: in a haystack of needles, an anchor would have to hold twenty keys at 64K. These leave it
+# two or three.
+attention:
+  kind: superlinear
+  top_k: 4
+  window: 128
+  backward_factor: 4
+  forward_factor: 2
+  search_exponent: 2/3
+  span_exponent: 1/3
+  router_loss: needle
 
 # With `keys`, a sample of niah_multikey_1 stands for niah_single_2 too.
 data:
@@ -31,8 +40,8 @@ data:
     niah_multikey_3: 1
     niah_multivalue: 1.5
     niah_multiquery: 1.5
-  keys: 32
-  questions: 32
+  keys: 64
+  questions: 64
   answer_order: text
 
 optimizer: {kind: muon, lr: 2.5e-3, warmup: 20, schedule: constant, weight_decay: 0.1}
@@ -67,52 +76,89 @@ stages:
     min_length: 384
     batch: 10
     steps: 300
-    attention: {top_k: 8, window: 48, backward_factor: 3, forward_factor: 1}
+    attention: {top_k: 8, window: 48, backward_factor: 3, forward_factor: 1, search_exponent: 1/2, span_exponent: 1/2}
     optimizer: {lr: 2.0e-3}
   - name: route
     length: 768
     min_length: 384
     batch: 10
     steps: 400
-    attention: {top_k: 3, window: 48, backward_factor: 2.5, forward_factor: 1}
+    attention: {top_k: 3, window: 48, backward_factor: 2.5, forward_factor: 1, search_exponent: 1/2, span_exponent: 1/2}
     optimizer: {lr: 2.0e-3}
 
-  # Anchors as far apart as they will be at 64K.
-  - name: remember
+  # From here on, a stage's exponents put the anchors about as far apart as they will be at 64K.
+  - name: match
     length: 1k
-    min_length: 512
+    min_length: 640
     batch: 10
     steps: 600
-    attention: &sparse
-      {top_k: 2, window: 63, backward_factor: 3, forward_factor: 0.5, search_exponent: 1/3, span_exponent: 2/3}
+    attention: {window: 80, backward_factor: 3, forward_factor: 1, search_exponent: 0.5, span_exponent: 0.5}
     optimizer: {lr: 2.0e-3}
-  - {name: remember, length: 2k, min_length: 768, batch: 8, steps: 600, attention: *sparse, optimizer: {lr: 1.7e-3}}
-  - name: remember
-    length: 4k
-    min_length: 1536
+  - name: match
+    length: 2k
+    min_length: 1k
     batch: 6
+    steps: 800
+    attention: {search_exponent: 0.53, span_exponent: 0.47}
+    optimizer: {lr: 1.7e-3}
+  - name: match
+    length: 4k
+    min_length: 2k
+    batch: 5
     steps: 500
-    attention: *sparse
-    optimizer: {lr: 1.4e-3, schedule: linear, min_lr_ratio: 0.5}
+    attention: {search_exponent: 0.57, span_exponent: 0.43}
+    optimizer: {lr: 1.4e-3, schedule: linear, min_lr_ratio: 0.6}
 
-  - {length: 4k, min_length: 3k, batch: 6, steps: 250, optimizer: {lr: 7.0e-4}}
-  - {length: 8k, min_length: 6k, batch: 4, steps: 150, optimizer: {lr: 6.0e-4}}
+  # One sample a step, and more momentum instead: in a batch, a sample of 64 questions drowns one that has a single one.
+  - length: 8k
+    min_length: 4k
+    steps: 1800
+    attention: {search_exponent: 0.57, span_exponent: 0.43}
+    data: &long
+      tasks:
+        niah_single_1: 0.5
+        niah_single_3: 0.7
+        niah_multikey_1: 0.8
+        niah_multikey_2: 3
+        niah_multikey_3: 1
+        niah_multivalue: 2
+        niah_multiquery: 2
+    optimizer: {lr: 5.0e-4, betas: [0.95, 0.98]}
 
-  # Anchors as far apart as they will be at 1M. No anchor could hold all the keys of a haystack of needles.
+  # Anchors as far apart as they will be at 10M. No anchor could hold all the keys of a haystack of needles then.
   - name: remember
-    length: 16k
-    min_length: 6k
-    batch: 3
-    steps: 180
-    attention: *sparse
+    length: 6k
+    min_length: 2k
+    steps: 1500
+    attention: {search_exponent: 0.42, span_exponent: 0.58}
     data:
-      tasks: [niah_single_1, niah_single_2, niah_single_3, niah_multikey_1, niah_multivalue, niah_multiquery]
-      keys: 6
-    optimizer: {lr: 5.0e-4}
+      tasks:
+        niah_single_1: 1
+        niah_single_2: 3
+        niah_single_3: 1
+        niah_multikey_1: 1
+        niah_multivalue: 1
+        niah_multiquery: 1
+      keys: 4
+    optimizer: {lr: 4.0e-4, betas: [0.95, 0.98]}
 
-  - {length: 16k, min_length: 12k, batch: 3, steps: 130, optimizer: {lr: 4.0e-4}}
-  - {length: 32k, min_length: 24k, batch: 2, steps: 90, optimizer: {lr: 3.0e-4}}
-  - {length: 64k, min_length: 48k, batch: 2, steps: 60, optimizer: {lr: 2.0e-4, warmup: 5, schedule: cosine}}
+  - length: 16k
+    min_length: 8k
+    steps: 1100
+    attention: {search_exponent: 0.55, span_exponent: 0.45}
+    data: *long
+    optimizer: {lr: 3.5e-4, betas: [0.95, 0.98]}
+  - length: 32k
+    min_length: 16k
+    steps: 350
+    attention: {search_exponent: 0.6, span_exponent: 0.4}
+    data: *long
+    optimizer: {lr: 2.5e-4, betas: [0.95, 0.98]}
+  - length: 64k
+    min_length: 40k
+    steps: 160
+    data: *long
+    optimizer: {lr: 1.5e-4, warmup: 5, schedule: cosine, betas: [0.95, 0.98]}
 
 checkpoint: {every: 200, keep: 3}
 eval:
