@@ -4,6 +4,7 @@
 #include <doctest/doctest.h>
 
 #include <cmath>
+#include <nlohmann/json.hpp>
 #include <numbers>
 
 #include "tests/trainer/project.h"
@@ -47,7 +48,7 @@ TEST_CASE("Muon evens out the singular values of the Nesterov momentum, for tall
     const Index rows = shape.first;
     const Index columns = shape.second;
     const auto matrix = [&](const std::vector<double>& values) {
-      Tensor tensor(rows, columns, DType::fp32, Device::cpu);
+      Tensor tensor(1, rows * columns, DType::fp32, Device::cpu);
       tensor.upload(with_singular_values(values, rows, columns));
       return tensor;
     };
@@ -61,7 +62,7 @@ TEST_CASE("Muon evens out the singular values of the Nesterov momentum, for tall
     const Tensor momentum = matrix({1, 0.5, 0});
     muon_update(
         {.lr = 0.1, .beta1 = 0.9, .beta2 = 0.98, .eps = 1e-8, .weight_decay = 2, .gradient_scale = 0.5, .step = 3},
-        weights, gradients, momentum, matrix({}));
+        {rows, columns, {0, rows * columns}, false, weights, gradients, momentum, matrix({})});
 
     check_near(gradients, matrix({}));
     check_near(momentum, matrix({2.9, 0.45, 0.1}));
@@ -74,7 +75,7 @@ TEST_CASE("Muon evens out the singular values of the Nesterov momentum, for tall
   }
 }
 
-TEST_CASE("a run with Muon resumes exactly, goes on with AdamW, and refuses to be sharded") {
+TEST_CASE("a run with Muon resumes exactly, and goes on with AdamW") {
   using testing::operator+;
   const testing::Words muon = {"--set", "optimizer.kind=muon", "--set", "stages.2.optimizer.kind=adamw",
                                "--set", "precision=bf16"};
@@ -85,12 +86,18 @@ TEST_CASE("a run with Muon resumes exactly, goes on with AdamW, and refuses to b
   broken.check_refused({"--resume", "--set", "precision=bf16"}, "optimizer.kind: was muon, now adamw");
   broken.train(muon + testing::Words{"--resume"});
   broken.check_equals(unbroken);
+}
 
-  const testing::Words plan = testing::Words{"plan", unbroken.home / "recipe.yaml", "--ranks", "2"} + muon;
-  CHECK(testing::run_program(plan).status == 0);
-  const testing::Outcome sharded = testing::run_program(plan + testing::Words{"--set", "sharding=full"});
-  CHECK(sharded.status == 2);
-  CHECK(sharded.says("set sharding to none"));
+TEST_CASE_FIXTURE(testing::Project, "the plan counts the matrices that Muon works in") {
+  const auto planned_peak = [this](const std::string& kind) {
+    const testing::Outcome outcome = testing::run_program(
+        {"plan", home / "recipe.yaml", "--json", "--set=optimizer.kind=" + kind,
+         "--set=model.hybrid_override_pattern=*", "--set=model.hidden_size=1024", "--set=model.head_dim=1024",
+         "--set=stages=[{length: 320, steps: 1, attention: {kind: dense}}]"});
+    REQUIRE_MESSAGE(outcome.status == 0, outcome.errors);
+    return nlohmann::json::parse(outcome.out)["stages"][0]["peak_bytes"].get<Index>();
+  };
+  CHECK(planned_peak("muon") > planned_peak("adamw"));
 }
 
 }  // namespace spantrain

@@ -127,6 +127,21 @@ TEST_CASE("in bf16, with adapters, frozen weights and trained ones, the sharding
   }
 }
 
+TEST_CASE("with Muon, the sharding changes no bit") {
+  if (!testing::can_launch_ranks()) return;
+  const Words flags{"--set=optimizer.kind=muon", "--set=precision=bf16",
+                    "--set=stages=[{length: 320, steps: 2, batch: 3, micro_batch: 1}]"};
+  RanksProject whole;
+  whole.ranks = 3;
+  whole.train(flags + Words{"--set=sharding=none"});
+  for (const char* sharding : {"--set=sharding=optimizer", "--set=sharding=full"}) {
+    RanksProject sharded;
+    sharded.ranks = 3;
+    sharded.train(flags + Words{sharding});
+    sharded.check_equals(whole);
+  }
+}
+
 TEST_CASE_FIXTURE(RanksProject, "every rank learns of an error on the one that writes, or of an overflow") {
   if (!testing::can_launch_ranks()) return;
   ranks = 2;

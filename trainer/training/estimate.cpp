@@ -68,11 +68,6 @@ Batch largest_batch(Index sequences, const SampleShape& shape) {
   return batch;
 }
 
-bool uses_muon(const Recipe& recipe) {
-  return std::ranges::any_of(recipe.stages,
-                             [](const Stage& stage) { return stage.optimizer.kind == OptimizerKind::muon; });
-}
-
 template <class Counts>
 Index count_parameters(Model& model, Counts counts) {
   Index count = 0;
@@ -108,6 +103,8 @@ class Rehearsal {
     reset_peak_memory(Device::rehearsal);
     model_.forward_backward(largest_batch(largest_micro_batch(stage, ranks_), shape),
                             step_options(recipe_, stage, recompute));
+    // AdamW takes no memory of its own.
+    if (stage.optimizer.kind == OptimizerKind::muon) optimizer_.update(stage.optimizer, stage.optimizer.lr, 0);
     return memory_use(Device::rehearsal);
   }
 
@@ -134,9 +131,6 @@ class Planner {
   }
 
   Plan plan_for(int ranks) const {
-    require(ranks == 1 || !uses_muon(recipe_) || recipe_.sharding.value_or(Sharding::none) == Sharding::none,
-            "optimizer.kind muon needs whole matrices on every rank; set sharding to none, or optimizer.kind to adamw");
-    if (ranks > 1 && uses_muon(recipe_)) return rehearse({Sharding::none, 0, ranks}, false).value();
     if (ranks > 1 && !recipe_.sharding) {
       // Sharding the optimizer sends no more than sharding nothing, so it comes before recompute.
       const std::optional<Plan> whole = fitting({Sharding::none, 0, ranks});
@@ -189,7 +183,7 @@ class Planner {
   std::optional<Plan> fitting(Spread spread) const { return rehearse(spread, true); }
 
   std::optional<Spread> cure_for(const Plan& misfit) const {
-    if (uses_muon(recipe_) || !fitting({Sharding::full, 0, kMostRanksSuggested})) return {};
+    if (!fitting({Sharding::full, 0, kMostRanksSuggested})) return {};
     for (const Sharding sharding : {Sharding::optimizer, Sharding::full}) {
       const Spread spread{sharding, 0, misfit.ranks};
       if (misfit.ranks > 1 && sharding > misfit.sharding && fitting(spread)) return spread;

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "kernels/collectives/collectives.h"
+#include "kernels/collectives/world.h"
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/linear/linear.h"
 
@@ -49,24 +51,39 @@ void orthogonalise(Tensor& x, Tensor& spare) {
   }
 }
 
-}  // namespace
-
-void muon_update(const kernels::AdamWStep& step, const Tensor& weights, const Tensor& gradients,
-                 const Tensor& first_moment, const Tensor& second_moment) {
-  Tensor direction = weights.sibling(weights.rows(), weights.columns());
-  Tensor spare = weights.sibling(weights.rows(), weights.columns());
-  kernels::scale(gradients, static_cast<float>((1 - step.beta1) * step.gradient_scale), direction);
+// Advances the moments, and writes the owned part of the momentum that looks a step ahead.
+void nesterov_momentum(const kernels::AdamWStep& step, const MuonMatrix& matrix, const Tensor& momentum) {
+  kernels::scale(matrix.gradients, static_cast<float>((1 - step.beta1) * step.gradient_scale), momentum);
   kernels::AdamWStep moments_only = step;
   moments_only.lr = 0;
-  kernels::adamw_update(moments_only, as_one_row(weights), as_one_row(gradients), as_one_row(first_moment),
-                        as_one_row(second_moment));
-  kernels::scale(first_moment, static_cast<float>(step.beta1), spare);
-  kernels::add(direction, spare, direction);
+  kernels::adamw_update(moments_only, matrix.weights, matrix.gradients, matrix.first_moment, matrix.second_moment);
+  const Tensor carried = momentum.sibling(1, momentum.columns());
+  kernels::scale(matrix.first_moment, static_cast<float>(step.beta1), carried);
+  kernels::add(momentum, carried, momentum);
+}
 
+// [rows, columns]. The ranks' parts differ in size, so they are put together as a sum of matrices that are zero
+// elsewhere.
+Tensor whole_momentum(const kernels::AdamWStep& step, const MuonMatrix& matrix) {
+  const Index size = matrix.rows * matrix.columns;
+  const Tensor padded = matrix.weights.sibling(1, round_up(size, world().size));
+  if (matrix.sharded) kernels::clear(padded);
+  if (!matrix.owned.empty()) nesterov_momentum(step, matrix, padded.slice_columns(matrix.owned));
+  if (matrix.sharded) kernels::all_reduce(padded).wait();
+  return padded.slice_columns({0, size}).reshaped(matrix.rows, matrix.columns);
+}
+
+}  // namespace
+
+void muon_update(const kernels::AdamWStep& step, const MuonMatrix& matrix) {
+  Tensor direction = whole_momentum(step, matrix);
+  if (matrix.owned.empty()) return;
+  Tensor spare = direction.sibling(matrix.rows, matrix.columns);
   kernels::scale(direction, static_cast<float>(1 / (frobenius_norm(direction) + step.eps)), direction);
   orthogonalise(direction, spare);
-  const double size = 0.2 * std::sqrt(std::max(weights.rows(), weights.columns()));
-  blend(weights, 1 - step.lr * step.weight_decay, direction, -step.lr * size);
+  const double size = 0.2 * std::sqrt(std::max(matrix.rows, matrix.columns));
+  blend(matrix.weights, 1 - step.lr * step.weight_decay, as_one_row(direction).slice_columns(matrix.owned),
+        -step.lr * size);
 }
 
 }  // namespace spantrain

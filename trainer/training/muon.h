@@ -6,11 +6,24 @@
 
 namespace spantrain {
 
-// For fp32 matrices [r, c]. The moments m and v, and the gradients g, fare as in kernels::adamw_update, so that a later
-// stage can go on with AdamW. With U S V^T = beta1 m + (1 - beta1) g:
-//   w = w (1 - lr decay) - lr 0.2 sqrt(max(r, c)) U V^T
+// What a rank has of an fp32 matrix that is being trained.
+struct MuonMatrix {
+  Index rows;
+  Index columns;
+  Range owned;   // elements, in row-major order
+  bool sharded;  // the other ranks own the rest
+  // Each [1, owned].
+  Tensor weights;
+  Tensor gradients;
+  Tensor first_moment;
+  Tensor second_moment;
+};
+
+// The moments m and v, and the gradients g, fare as in kernels::adamw_update, so that a later stage can go on with
+// AdamW. With U S V^T = beta1 m + (1 - beta1) g:
+//   w = w (1 - lr decay) - lr 0.2 sqrt(max(rows, columns)) U V^T
 // U V^T is the estimate of five Newton-Schulz steps. Its factor makes a step about as large as AdamW's at the same lr.
-void muon_update(const kernels::AdamWStep& step, const Tensor& weights, const Tensor& gradients,
-                 const Tensor& first_moment, const Tensor& second_moment);
+// Collective if the matrix is sharded: U V^T needs all of it.
+void muon_update(const kernels::AdamWStep& step, const MuonMatrix& matrix);
 
 }  // namespace spantrain

@@ -82,11 +82,10 @@ void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradie
                                   .gradient_scale = scale,
                                   .step = ++slot.updates};
     if (settings.kind == OptimizerKind::muon && is_hidden_matrix(*slot.parameter)) {
-      const auto whole = [&shape = slot.parameter->shape](const Tensor& row) {
-        return row.reshaped(shape[0], shape[1]);
-      };
-      muon_update(step, whole(slot.weights), whole(slot.gradients), whole(slot.first), whole(slot.second));
-      if (slot.rounded.defined()) kernels::copy(slot.weights, slot.rounded);
+      const Parameter& matrix = *slot.parameter;
+      muon_update(step, {matrix.shape[0], matrix.shape[1], matrix.owned, matrix.sharded, slot.weights, slot.gradients,
+                         slot.first, slot.second});
+      if (slot.rounded.defined() && !matrix.owned.empty()) kernels::copy(slot.weights, slot.rounded);
     } else if (slot.weights.size() > 0) {
       kernels::adamw_update(step, slot.weights, slot.gradients, slot.first, slot.second, slot.rounded);
     }

@@ -1,5 +1,5 @@
 // AdamW, or Muon for the layers' matrices, with clipping by the global norm. Each rank updates the elements that it
-// owns; Muon needs them all.
+// owns.
 #pragma once
 
 #include <optional>
