@@ -91,7 +91,9 @@ void describe_absent_model(const Node& section, Recipe& recipe) {
   const Node description = config_part(section);
   const Node& from = *section.find("from");
   const std::string absence = fmt::format("{}: No such file or directory", recipe.model_from.string());
-  if (description.children.empty()) from.refuse(absence);
+  if (description.children.empty())
+    from.refuse(absence +
+                "; it must be on this machine, so fetch a Hub model first: hf download NAME --local-dir FOLDER");
   recipe.model_json = json_text(description);
   try {
     recipe.model = parse_config(recipe.model_json, "the keys beside it do not describe a model");

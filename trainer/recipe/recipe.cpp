@@ -45,11 +45,24 @@ Fields recipe_fields(Recipe& recipe) {
   return fields;
 }
 
+// Such as `lr`, which is nearer in spelling to `lora` than to `optimizer`.
+void refuse_keys_of_sections(const Node& root, const Fields& fields) {
+  for (const Field& field : fields) {
+    if (field.key != "optimizer" && field.key != "attention" && field.key != "data") continue;
+    const Node section = field.write();
+    for (const Node& child : root.children) {
+      require(section.find(child.key) == nullptr, "{0}: unknown key '{1}'; did you mean '{2}.{1}'?", child.origin,
+              child.key, field.key);
+    }
+  }
+}
+
 // `attention` is what the recipe's own section starts from.
 Recipe read_recipe(const Node& root, const AttentionSettings& attention = AttentionRecipe().settings) {
   Recipe recipe;
   recipe.attention.settings = attention;
   const Fields fields = recipe_fields(recipe);
+  refuse_keys_of_sections(root, fields);
   check_keys(root, keys_of(fields));
   for (const char* key : {"model", "stages"}) {
     if (root.find(key) == nullptr) root.refuse(fmt::format("a recipe needs '{}'", key));
