@@ -66,6 +66,8 @@ void bench_inference(const BenchOptions& options, Device device) {
   require(!options.model.empty(),
           "`bench inference` needs --model: a run folder, a checkpoint or a Hugging Face folder");
   const OpenedModel opened = open_model(options.model, device, options.engine.sets);
+  const Index warm_up = std::min(options.length, kFirstTimedLength);  // or the first point would pay for page faults
+  TimedSequence(opened, warm_up).prefill_to(warm_up);
   TimedSequence sequence(opened, options.length + checked_product(options.repeats, kDecodedTokens));
   if (!options.json)
     fmt::print("{}\n{:>8}{:>18}{:>18}\n", describe(device), "length", "prefill tokens/s", "decode tokens/s");
