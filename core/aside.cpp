@@ -36,6 +36,15 @@ void remove_abandoned(const fs::path& folder, std::string_view prefix) {
 
 }  // namespace
 
+bool write_all(int descriptor, std::string_view bytes) {
+  while (!bytes.empty()) {
+    const ssize_t written = write(descriptor, bytes.data(), bytes.size());
+    if (written < 0 && errno != EINTR) return false;
+    if (written > 0) bytes.remove_prefix(written);
+  }
+  return true;
+}
+
 fs::path resolved_output(const fs::path& path) {
   require(!path.empty(), "the output path is empty");
   std::error_code error;

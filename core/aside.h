@@ -4,11 +4,14 @@
 #include <cerrno>
 #include <cstring>
 #include <filesystem>
+#include <string_view>
 #include <vector>
 
 namespace spantrain {
 
 inline const char* last_error() { return std::strerror(errno); }
+// False if it fails, with the cause in errno.
+bool write_all(int descriptor, std::string_view bytes);
 
 // Absolute, with links followed, so that a rename replaces what a link points to and not the link.
 std::filesystem::path resolved_output(const std::filesystem::path& path);

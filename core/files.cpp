@@ -15,14 +15,7 @@ namespace {
 namespace fs = std::filesystem;
 
 bool write_at(int descriptor, std::string_view bytes, off_t place) {
-  while (!bytes.empty()) {
-    const ssize_t written = pwrite(descriptor, bytes.data(), bytes.size(), place);
-    if (written < 0 && errno == EINTR) continue;
-    if (written < 0) return false;
-    bytes.remove_prefix(written);
-    place += written;
-  }
-  return true;
+  return lseek(descriptor, place, SEEK_SET) == place && write_all(descriptor, bytes);
 }
 
 }  // namespace
@@ -47,12 +40,7 @@ AtomicFile::~AtomicFile() {
 
 void AtomicFile::write(std::string_view bytes) {
   ensure(!DelayedSignals::one_came(), "interrupted");
-  while (!bytes.empty()) {
-    const ssize_t written = ::write(descriptor_, bytes.data(), bytes.size());
-    if (written < 0 && errno == EINTR) continue;
-    ensure(written >= 0, "cannot write {}: {}", path_.string(), last_error());
-    bytes.remove_prefix(written);
-  }
+  if (!write_all(descriptor_, bytes)) throw Error("cannot write {}: {}", path_.string(), last_error());
 }
 
 void AtomicFile::commit() {

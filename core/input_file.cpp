@@ -7,15 +7,14 @@
 
 #include <cerrno>
 #include <cstdlib>
-#include <system_error>
 #include <utility>
+
+#include "core/aside.h"
 
 namespace spantrain {
 namespace {
 
 constexpr Index kPipeBlock = 1 << 16;
-
-std::string errno_text() { return std::generic_category().message(errno); }
 
 // A run keeps each of its large files open, and there may be more of them than the usual soft limit of 1,024.
 int open_for_reading(const char* name) {
@@ -56,7 +55,7 @@ InputFile::InputFile(const std::filesystem::path& path) : name_(path), descripto
 
 InputFile::~InputFile() { close(descriptor_); }
 
-void InputFile::fail() const { throw InputError("cannot read {}: {}", name_, errno_text()); }
+void InputFile::fail() const { throw InputError("cannot read {}: {}", name_, last_error()); }
 
 std::string InputFile::read(Index count) {
   auto bytes = read_fully(count, [this](char* into, Index left, Index) { return ::read(descriptor_, into, left); });
@@ -76,7 +75,7 @@ void InputFile::spool(std::string start) {
   const std::string folder = variable != nullptr && *variable != '\0' ? variable : "/tmp";
   const auto cannot_copy = [&] {
     return Error("cannot keep a copy of the pipe {} in {}: {}; name a file, or set TMPDIR", name_, folder,
-                 errno_text());
+                 last_error());
   };
   std::string name = folder + "/spantrain-XXXXXX";
   const int copy = mkostemp(name.data(), O_CLOEXEC);
@@ -85,11 +84,7 @@ void InputFile::spool(std::string start) {
   Index copied = 0;
   try {
     for (std::string block = std::move(start); !block.empty(); block = read(kPipeBlock)) {
-      for (std::string_view rest = block; !rest.empty();) {
-        const ssize_t written = write(copy, rest.data(), rest.size());
-        if (written < 0 && errno != EINTR) throw cannot_copy();
-        if (written > 0) rest.remove_prefix(written);
-      }
+      if (!write_all(copy, block)) throw cannot_copy();
       copied += std::ssize(block);
     }
   } catch (...) {
