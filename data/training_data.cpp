@@ -101,10 +101,8 @@ std::shared_ptr<const SampleSource> TrainingData::open(const DataSettings& setti
   return std::make_shared<Mix>(settings, length, *ingredients_, *rows_, answer_end, seed_);
 }
 
-ValidationSet TrainingData::validation(const DataSettings& settings, Index length) {
-  RowSelection rows(rows_->file(settings.validation, settings), length, settings.overlong);
-  RowCounts counts = rows.counts();
-  return {std::move(rows), std::move(counts)};
+RowSelection TrainingData::validation(const DataSettings& settings, Index length) {
+  return {rows_->file(settings.validation, settings), length, settings.overlong};
 }
 
 }  // namespace spantrain

@@ -27,11 +27,6 @@ Tokenizer train_tokenizer(const DataSettings& settings, Index vocab_size);
 // A model that is trained on these settings must have it among its end tokens.
 Index answer_end_token(const DataSettings& settings, const Tokenizer& tokenizer, Index end_token);
 
-struct ValidationSet {
-  RowSelection samples;  // at least one, in the file's order
-  RowCounts counts;
-};
-
 // Opens the sources of a run's stages, reading and tokenizing what they share only once.
 class TrainingData {
  public:
@@ -41,8 +36,8 @@ class TrainingData {
   // settings or their files, such as a file of which no row fits, is an InputError here. A source may outlive this
   // object. Report its row_counts().
   std::shared_ptr<const SampleSource> open(const DataSettings& settings, Index length);
-  // The rows of `settings.validation`, which must be set, under the same rules.
-  ValidationSet validation(const DataSettings& settings, Index length);
+  // The rows of `settings.validation`, which must be set, under the same rules: at least one, in the file's order.
+  RowSelection validation(const DataSettings& settings, Index length);
 
  private:
   std::shared_ptr<Ingredients> ingredients_;

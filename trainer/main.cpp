@@ -46,6 +46,11 @@ auto at_least(Number least) {
 const auto kPositive = at_least<Index>(1);
 const auto kSeed = at_least<std::uint64_t>(0);
 
+std::string not_empty(const std::string& text) {
+  require(!text.empty(), "the value is empty");
+  return text;
+}
+
 // One subcommand's flags.
 class Command {
  public:
@@ -76,19 +81,14 @@ class Command {
 
   template <class Target>
   CLI::Option* text(const std::string& flag, const std::string& kind, const std::string& help, Target& target) {
-    return value(flag, kind, help, target, [](const std::string& given) {
-      require(!given.empty(), "the value is empty");
-      return given;
-    });
+    return value(flag, kind, help, target, not_empty);
   }
 
   // A shell leaves the ~ of --out=~/x alone.
   template <class Target>
   CLI::Option* path(const std::string& flag, const std::string& kind, const std::string& help, Target& target) {
-    return value(flag, kind, help, target, [](const std::string& given) {
-      require(!given.empty(), "the value is empty");
-      return expand_home(given).string();
-    });
+    return value(flag, kind, help, target,
+                 [](const std::string& given) { return expand_home(not_empty(given)).string(); });
   }
 
   CLI::Option* choice(const std::string& flag, const std::string& help, std::string& target,

@@ -84,7 +84,7 @@ TrainingSample FileSamples::sample(Index number) const {
   Index stride = 1 + random.below(rows);
   while (std::gcd(stride, rows) != 1) ++stride;
   const auto steps = static_cast<std::uint64_t>(number % rows) * stride;  // of two factors below 2^32
-  return selection_[static_cast<Index>((random.below(rows) + steps) % rows)];
+  return selection_.at(static_cast<Index>((random.below(rows) + steps) % rows));
 }
 
 }  // namespace spantrain

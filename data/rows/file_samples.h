@@ -22,7 +22,6 @@ class RowSelection {
 
   Index size() const { return std::ssize(rows_); }
   TrainingSample at(Index number) const;
-  TrainingSample operator[](Index number) const { return at(number); }
   const RowCounts& counts() const { return counts_; }
   void shuffle(Random random);
 

@@ -33,7 +33,7 @@ std::string marked(const TrainingSample& sample) {
 TrainingSample sample_of(const std::string& row, const char* prompt_template = "plain") {
   const testing::ScratchFolder folder;
   const DataSettings settings{.validation = folder.write("rows.jsonl", row), .prompt_template = prompt_template};
-  return training_data().validation(settings, 1000).samples.at(0);
+  return training_data().validation(settings, 1000).at(0);
 }
 
 // Turns of the form {"role", "the rest of the message, as JSON"}.
@@ -85,7 +85,7 @@ TEST_CASE("tokens are the whole text's, unless one would reach across the start 
                               .validation = folder.write("row.jsonl", R"({"prompt": "a  ", "completion": "1"})")};
   const Tokenizer spaces = train_tokenizer(settings, 300);
   REQUIRE(spaces.count("a  ") == 2);
-  CHECK(TrainingData(spaces, kEndToken, 1).validation(settings, 9).samples[0].tokens == spaces.encode("a  1</s>"));
+  CHECK(TrainingData(spaces, kEndToken, 1).validation(settings, 9).at(0).tokens == spaces.encode("a  1</s>"));
 }
 
 TEST_CASE("messages in the nemotron template") {
@@ -177,22 +177,23 @@ TEST_CASE("rows that are too long, or teach nothing, are counted, cut or refused
   TrainingData data = training_data();
   const auto counts_at = [&](Index length) {
     const RowCounts counts = data.open(settings, length)->row_counts().at(0);
-    CHECK(data.validation(settings, length).counts.describe() == counts.describe());
-    CHECK(std::ssize(data.validation(settings, length).samples) == counts.used());
+    CHECK(data.validation(settings, length).counts().describe() == counts.describe());
+    CHECK(data.validation(settings, length).size() == counts.used());
     return std::vector{counts.skipped, counts.truncated, counts.unsupervised, counts.first_line};
   };
   CHECK(counts_at(5) == std::vector<Index>{2, 0, 2, 2});
   CHECK(counts_at(8) == std::vector<Index>{0, 0, 2, 4});
   CHECK(marked(data.open(settings, 5)->sample(3, 5)) == "1[234</s>]");
   CHECK(data.validation(settings, 5)
-            .counts.describe()
+            .counts()
+            .describe()
             .starts_with(path.string() + ": 1 of 5 rows are used at a length of 5; 2 too long and skipped; 2 skipped"));
   CHECK_THROWS_WITH_AS(data.open(settings, 4), Contains("no row can be used"), InputError);
   CHECK_THROWS_WITH_AS(data.validation(settings, 4), Contains("The longest row has 8 tokens"), InputError);
 
   settings.overlong = Overlong::truncate;
   CHECK(counts_at(5) == std::vector<Index>{1, 1, 2, 2});
-  CHECK(marked(data.validation(settings, 5).samples.at(1)) == "12[345]");
+  CHECK(marked(data.validation(settings, 5).at(1)) == "12[345]");
 
   settings.overlong = Overlong::error;
   CHECK_THROWS_WITH_AS(data.open(settings, 8), Contains("rows.jsonl:4: the row has nothing to learn"), InputError);

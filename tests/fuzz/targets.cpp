@@ -108,9 +108,9 @@ void fuzz_rows(std::string_view bytes) {
   settings.overlong = Overlong::truncate;
   for (const char* prompt_template : {"plain", "nemotron"}) {
     settings.prompt_template = prompt_template;
-    const ValidationSet set = TrainingData(tokenizer, kEndToken, 1).validation(settings, kLength);
-    for (Index row = 0; row < set.samples.size(); ++row) {
-      const TrainingSample sample = set.samples[row];
+    const RowSelection rows = TrainingData(tokenizer, kEndToken, 1).validation(settings, kLength);
+    for (Index row = 0; row < rows.size(); ++row) {
+      const TrainingSample sample = rows.at(row);
       const Range tokens{0, std::ssize(sample.tokens)};
       const auto is_inside = [&](const SupervisedToken& token) {
         return token.position > 0 && token.position < tokens.end;

@@ -213,10 +213,11 @@ TEST_CASE("frozen weights stay, and get no moments; the others' bf16 copies foll
 TEST_CASE("validation loss is the mean over supervised tokens that a step on the same samples reports") {
   Training training("[{length: 48, steps: 1, batch: 8}]");
   training.trainer.enter_stage(0, false);
-  std::vector<TrainingSample> samples(8);
-  for (Index number = 0; number < 8; ++number) samples[number] = RandomSamples().sample(number, 48);
-  const std::optional<double> loss = training.trainer.mean_loss(pack(samples, 3), [] { return false; });
-  CHECK(!training.trainer.mean_loss(pack(samples, 3), [] { return true; }));
+  std::vector<Batch> batches(3);
+  for (Index number = 0; number < 8; ++number) append_sample(batches[number / 3], RandomSamples().sample(number, 48));
+  const auto batch_of = [&batches](Index number) { return batches[number]; };
+  const std::optional<double> loss = training.trainer.mean_loss(3, batch_of, [] { return false; });
+  CHECK(!training.trainer.mean_loss(3, batch_of, [] { return true; }));
   CHECK(loss.value() == Approx(training.step().score.loss).epsilon(1e-5));
 }
 

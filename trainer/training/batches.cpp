@@ -25,12 +25,6 @@ void append_sample(Batch& batch, const TrainingSample& sample) {
   }
 }
 
-std::vector<Batch> pack(std::span<const TrainingSample> samples, Index size) {
-  std::vector<Batch> batches(ceil_div(std::ssize(samples), size));
-  for (Index number = 0; number < std::ssize(samples); ++number) append_sample(batches[number / size], samples[number]);
-  return batches;
-}
-
 StepData make_step_data(const SampleSource& source, const Stage& stage, std::uint64_t seed, Index first_sample,
                         const World& ranks) {
   StepData data;

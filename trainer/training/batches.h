@@ -26,9 +26,6 @@ struct StepData {
 
 void append_sample(Batch& batch, const TrainingSample& sample);
 
-// In order, `size` of them to a batch.
-std::vector<Batch> pack(std::span<const TrainingSample> samples, Index size);
-
 // A pure function of its arguments. The step takes the samples from `first_sample` on, and the ranks share them
 // out in order. If they do not come out even, the first ranks have one more.
 StepData make_step_data(const SampleSource& source, const Stage& stage, std::uint64_t seed, Index first_sample,

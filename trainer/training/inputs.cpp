@@ -35,7 +35,7 @@ std::shared_ptr<const SampleSource> open_stage(TrainingData& data, const Recipe&
 
 RowCounts check_validation(TrainingData& data, const Stage& stage, Index number) {
   try {
-    return data.validation(stage.data, stage.length).counts;
+    return data.validation(stage.data, stage.length).counts();
   } catch (const InputError& error) {
     throw InputError("stages.{}.data.validation: {}", number, error.what());
   }

@@ -40,12 +40,12 @@ bool Run::validation_is_due() const {
 bool Run::validate() {
   const Region region("validation");
   const Stage& stage = recipe_.stages[cursor().stage];
-  const ValidationSet set = job_.inputs.data.validation(stage.data, stage.length);
-  const Index rows = std::ssize(set.samples);
+  const RowSelection samples = job_.inputs.data.validation(stage.data, stage.length);
+  const Index rows = samples.size();
   const auto batch_of = [&](Index number) {
     Batch batch;
     for (Index row = number * stage.micro_batch; row < std::min(rows, (number + 1) * stage.micro_batch); ++row)
-      append_sample(batch, set.samples[row]);
+      append_sample(batch, samples.at(row));
     return batch;
   };
   const std::optional<double> loss =

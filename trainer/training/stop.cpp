@@ -24,7 +24,6 @@ void catch_stop_signals() {
   struct sigaction on_hang_up {};
   sigaction(SIGHUP, nullptr, &on_hang_up);
   if (on_hang_up.sa_handler != SIG_IGN) sigaction(SIGHUP, &action, nullptr);
-  std::signal(SIGPIPE, SIG_IGN);
 }
 
 int stop_signal() { return first_signal; }

@@ -138,12 +138,6 @@ std::optional<std::string> Trainer::find_non_finite(const StepReport& report) co
   return {};
 }
 
-std::optional<double> Trainer::mean_loss(std::span<const Batch> batches,
-                                         const std::function<bool()>& interrupted) const {
-  return mean_loss(
-      std::ssize(batches), [batches](Index number) { return batches[number]; }, interrupted);
-}
-
 std::optional<double> Trainer::mean_loss(Index count, const std::function<Batch(Index number)>& batch_of,
                                          const std::function<bool()>& interrupted) const {
   double sums[2] = {};

@@ -43,10 +43,8 @@ class Trainer {
   // If a loss or a gradient is not finite, the step is skipped: only the cursor moves. If `interrupted` says so between
   // two micro-batches, returns nothing and changes nothing.
   std::optional<StepReport> step(const StepData& data, const std::function<bool()>& interrupted = {});
-  // The mean loss over the supervised tokens of `batches`, which the ranks share out. Returns nothing if
+  // The mean loss over the supervised tokens of `count` batches, which the ranks share out. Returns nothing if
   // `interrupted` says so before one.
-  std::optional<double> mean_loss(std::span<const Batch> batches, const std::function<bool()>& interrupted) const;
-  // The same for `count` batches that are made one at a time.
   std::optional<double> mean_loss(Index count, const std::function<Batch(Index number)>& batch_of,
                                   const std::function<bool()>& interrupted) const;
   // Throws if the last update overflowed.
