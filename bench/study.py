@@ -153,7 +153,7 @@ def main() -> int:
     parser.add_argument("--out", type=Path, default=Path("runs/study"), help="default: %(default)s")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2], help="default: 1 2")
     parser.add_argument("--only", nargs="+", choices=names, default=names, help="the variants to train")
-    parser.add_argument("--lengths", default="4k,16k,64k,256k", help="to evaluate at; default: %(default)s")
+    parser.add_argument("--lengths", default="4k,16k,64k", help="to evaluate at; default: %(default)s")
     parser.add_argument("--samples", type=int, default=5, help="for each task, length and depth; default: 5")
     parser.add_argument("--steps", type=int, help="cut every stage to this many steps, for a trial")
     parser.add_argument(
