@@ -154,9 +154,16 @@ stages:
     attention: {search_exponent: 0.6, span_exponent: 0.4}
     data: *long
     optimizer: {lr: 2.5e-4, betas: [0.95, 0.98]}
+
+  # The final exponents, on short samples too: at 4K they put the anchors closer together than any stage before did.
+  - length: 10k
+    min_length: 2k
+    steps: 900
+    data: *long
+    optimizer: {lr: 2.5e-4, betas: [0.95, 0.98]}
   - length: 64k
-    min_length: 40k
-    steps: 160
+    min_length: 2k
+    steps: 300
     data: *long
     optimizer: {lr: 1.5e-4, warmup: 5, schedule: cosine, betas: [0.95, 0.98]}
 
