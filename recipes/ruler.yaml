@@ -131,7 +131,7 @@ stages:
     min_length: 2k
     steps: 1500
     attention: {search_exponent: 0.42, span_exponent: 0.58}
-    data:
+    data: &prose
       tasks:
         niah_single_1: 1
         niah_single_2: 3
@@ -166,6 +166,27 @@ stages:
     steps: 300
     data: *long
     optimizer: {lr: 1.5e-4, warmup: 5, schedule: cosine, betas: [0.95, 0.98]}
+
+  # Close anchors unteach sparse ones, and the other way round. So they take turns, at a falling rate, to keep both.
+  - &sparse
+    name: alternate
+    length: 16k
+    min_length: 4k
+    steps: 150
+    attention: {search_exponent: 0.5, span_exponent: 0.5}
+    data: *prose
+    optimizer: &round1 {lr: 2.0e-4, warmup: 0, betas: [0.95, 0.98]}
+  - &far {name: alternate, length: 64k, min_length: 16k, steps: 35, data: *long, optimizer: *round1}
+  - &near {name: alternate, length: 8k, min_length: 2k, steps: 30, data: *long, optimizer: *round1}
+  - {<<: *sparse, optimizer: &round2 {<<: *round1, lr: 1.4e-4}}
+  - {<<: *far, optimizer: *round2}
+  - {<<: *near, optimizer: *round2}
+  - {<<: *sparse, optimizer: &round3 {<<: *round1, lr: 8.0e-5}}
+  - {<<: *far, optimizer: *round3}
+  - {<<: *near, optimizer: *round3}
+  - {<<: *sparse, optimizer: &round4 {<<: *round1, lr: 4.0e-5}}
+  - {<<: *far, optimizer: *round4}
+  - {<<: *near, optimizer: *round4}
 
 checkpoint: {every: 200, keep: 3}
 eval:

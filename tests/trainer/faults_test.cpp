@@ -256,6 +256,22 @@ TEST_CASE_FIXTURE(Project, "a run of an earlier edition of a shipped recipe goes
   CHECK(read_bytes(run() / "recipe.yaml") == started_with);
 }
 
+TEST_CASE_FIXTURE(Project, "a run keeps its edition of a shipped recipe, though others share the stages done so far") {
+  const Words small = {"--out", run(), "--resume", "--threads=1", "--set=stages.0.batch=1"};
+  const auto go = [&](const std::string& recipe, const Words& flags) {
+    return testing::run_program(Words{"train", recipe} + small + flags);
+  };
+  for (const bool is_earlier : {true, false}) {
+    CAPTURE(is_earlier);
+    fs::remove_all(run());
+    REQUIRE(go(is_earlier ? SPANTRAIN_SOURCE_DIR "/recipes/earlier/ruler.2.yaml" : "ruler", up_to(1)).status == 0);
+    // With an override, no edition is exactly the run's recipe.
+    CHECK(go("ruler", up_to(2) + Words{"--set=stages.3.steps=7"}).says("ruler.2.yaml, the edition") == is_earlier);
+    CHECK(saved_step() == 2);
+    CHECK((read_bytes(run() / "recipe.yaml").find("alternate") == std::string::npos) == is_earlier);
+  }
+}
+
 TEST_CASE_FIXTURE(Project,
                   "a recipe of the user's in the run folder is kept, and a link to one is not written through") {
   const fs::path own = home / "recipe.yaml";

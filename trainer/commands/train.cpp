@@ -1,4 +1,5 @@
 #include <cstdio>
+#include <limits>
 
 #include "checkpoints/base.h"
 #include "checkpoints/run_folder.h"
@@ -38,27 +39,41 @@ SavedState state_with(const std::string& recipe, std::span<const std::string> se
   return state;
 }
 
-// A shipped recipe may have changed since a run was started with it.
-std::optional<SavedState> state_with_earlier_edition(const TrainOptions& options, const SavedState& saved) {
+Index stages_changed_since(const SavedState& saved, const SavedState& state) {
+  return count_changed_stages({saved.recipe, saved.files}, {state.recipe, state.files});
+}
+
+// A shipped recipe may have changed since a run was started with it. Editions can share the stages done so far, and the
+// user may have overridden others, so the run's edition is the one that changes the fewest: fewer than `limit`, if any.
+std::optional<SavedState> state_with_earlier_edition(const TrainOptions& options, const SavedState& saved,
+                                                     Index limit) {
+  std::optional<SavedState> nearest;
+  std::string nearest_edition;
   for (const std::filesystem::path& edition : earlier_editions(options.recipe)) {
     try {
       SavedState state = state_with(edition, options.engine.sets, &saved);
-      tell(fmt::format("going on with {}, the edition of this recipe that the run was started with", edition.string()));
-      return state;
+      if (const Index changed = stages_changed_since(saved, state); changed < limit) {
+        limit = changed;
+        nearest = std::move(state);
+        nearest_edition = edition;
+      }
     } catch (const InputError&) {
       continue;
     }
   }
-  return {};
+  if (nearest)
+    tell(fmt::format("going on with {}, the edition of this recipe that the run was started with", nearest_edition));
+  return nearest;
 }
 
 SavedState starting_state(const TrainOptions& options, const std::optional<Checkpoint>& checkpoint) {
   if (!checkpoint) return state_with(options.recipe, options.engine.sets, nullptr);
   const SavedState saved = load_state(*checkpoint);
   try {
-    return state_with(options.recipe, options.engine.sets, &saved);
+    const SavedState state = state_with(options.recipe, options.engine.sets, &saved);
+    return state_with_earlier_edition(options, saved, stages_changed_since(saved, state)).value_or(state);
   } catch (const InputError&) {
-    if (std::optional<SavedState> state = state_with_earlier_edition(options, saved)) return std::move(*state);
+    if (auto state = state_with_earlier_edition(options, saved, std::numeric_limits<Index>::max())) return *state;
     throw;
   }
 }

@@ -23,4 +23,7 @@ struct RecipeVersion {
 // which shaped those steps.
 void check_changes(RecipeVersion before, RecipeVersion now, Index stage, Index stage_steps);
 
+// The stages that differ, begun or not, and those that only one of the two has.
+Index count_changed_stages(RecipeVersion before, RecipeVersion now);
+
 }  // namespace spantrain
