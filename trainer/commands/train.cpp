@@ -50,6 +50,7 @@ std::optional<SavedState> state_with_earlier_edition(const TrainOptions& options
   std::optional<SavedState> nearest;
   std::string nearest_edition;
   for (const std::filesystem::path& edition : earlier_editions(options.recipe)) {
+    if (limit == 0) break;
     try {
       SavedState state = state_with(edition, options.engine.sets, &saved);
       if (const Index changed = stages_changed_since(saved, state); changed < limit) {
