@@ -29,10 +29,30 @@ struct MambaConfig {
 
 enum class AttentionKind : std::uint8_t { dense, superlinear };
 
+// Where a rotary model's query stands when it reads a span or the sinks: at its own position, or at most one window
+// after their last key.
+enum class Positions : std::uint8_t { absolute, shifted };
+
+// What a search compares its query with: an anchor's attention key, or a summary of the tokens before the anchor.
+enum class SearchKey : std::uint8_t { key, pooled };
+
+// The one search that all layers and heads share under SearchKey::pooled.
+struct PooledSearchSettings {
+  Index width = 512;        // span_attention_search_width
+  Index layer = 0;          // span_attention_search_layer: the attention layer whose normalised input it projects
+  Index query_window = 32;  // span_attention_search_query_window: the tokens that a search query is pooled over
+
+  bool operator==(const PooledSearchSettings&) const = default;
+};
+
 // How attention looks at its keys. Unlike the sizes, this may change between steps.
 struct AttentionSettings {
   AttentionKind kind = AttentionKind::dense;
   SpanSettings spans;
+  Positions positions = Positions::absolute;  // span_attention_positions
+  SearchKey search_key = SearchKey::key;      // span_attention_search_key
+  PooledSearchSettings pooled{};
+  std::vector<Index> layers{};  // span_attention_layers: those that search, rising; empty for all
 
   // How many search queries an attention layer has in use.
   Index search_levels() const { return kind == AttentionKind::superlinear ? spans.search_steps - 1 : 0; }

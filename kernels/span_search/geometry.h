@@ -20,6 +20,7 @@ struct SpanSettings {
   double span_exponent = 0.5;
   Index search_steps = 2;  // N: levels 1 to N - 1 search, and the last step attends
   Index dense_below = 0;   // positions below it read every key
+  Index sinks = 0;         // the first keys of a sequence, which join every window
 
   // With the exponents that go with N, and a backward factor of N or more: every key is then reachable.
   void set_search_steps(Index steps);
