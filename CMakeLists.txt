@@ -16,7 +16,7 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
 
 include(GNUInstallDirs)
-include(cmake/rooms.cmake)
+include(cmake/modules.cmake)
 include(cmake/cuda.cmake)
 
 # Compiled by nvcc for the product, and as plain C++ for the tests' stand-in.
@@ -26,9 +26,9 @@ file(GLOB_RECURSE spantrain_device_sources CONFIGURE_DEPENDS kernels/*.cu)
 file(RELATIVE_PATH spantrain_installed_recipes
   ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_DATADIR}/spantrain/recipes)
 
-# From the bottom up: a room includes only rooms that come before it.
-foreach(room core kernels autograd layers data checkpoints trainer)
-  add_subdirectory(${room})
+# From the bottom up: a module includes only modules that come before it.
+foreach(module core kernels distributed autograd layers data checkpoints config inference trainer cli)
+  add_subdirectory(${module})
 endforeach()
 
 add_subdirectory(bench)

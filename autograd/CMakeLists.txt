@@ -1,2 +1,2 @@
-spantrain_room(autograd)
-target_link_libraries(spantrain_autograd PUBLIC spantrain_kernels)
+spantrain_module(autograd)
+target_link_libraries(spantrain_autograd PUBLIC spantrain_distributed)

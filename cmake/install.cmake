@@ -2,7 +2,7 @@
 
 # The program in the build folder falls back on the checkout's recipes. This one differs in that alone: its own
 # shipped.cpp takes the place of the library's, so that it holds no path of the checkout.
-add_executable(spantrain_installed trainer/recipe/shipped.cpp)
+add_executable(spantrain_installed config/shipped.cpp)
 spantrain_source_options(spantrain_installed)
 target_link_libraries(spantrain_installed PRIVATE spantrain_main spantrain_cuda)
 target_compile_definitions(spantrain_installed PRIVATE

@@ -1,4 +1,4 @@
 find_package(fmt REQUIRED GLOBAL)
 
-spantrain_room(core)
+spantrain_module(core)
 target_link_libraries(spantrain_core PUBLIC fmt::fmt)

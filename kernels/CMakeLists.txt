@@ -23,7 +23,7 @@ else()
   add_library(spantrain_cuda INTERFACE)
 endif()
 
-spantrain_room(kernels)
+spantrain_module(kernels)
 target_link_libraries(spantrain_kernels PUBLIC spantrain_core hwy::hwy PRIVATE OpenMP::OpenMP_CXX DNNL::dnnl)
 # AVX2, AVX-512, NEON and a portable fallback. The micro-kernels keep arrays of vectors, which SVE's types forbid.
 target_compile_definitions(spantrain_kernels PUBLIC

@@ -1,2 +1,2 @@
-spantrain_room(layers)
+spantrain_module(layers)
 target_link_libraries(spantrain_layers PUBLIC spantrain_autograd)

@@ -14,14 +14,16 @@ function(spantrain_test name)
   set_tests_properties(${name} PROPERTIES ENVIRONMENT OMP_WAIT_POLICY=passive)
 endfunction()
 
-# One test program a room, of every source file in the folder of that name.
-foreach(room core autograd layers data checkpoints trainer)
-  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${room}/*.cpp)
-  add_executable(test_${room} ${sources})
-  target_link_libraries(test_${room} PRIVATE test_support spantrain_${room})
+# One test program a module, of every source file in the folder of that name. The tests in trainer/ cover every
+# module from config/ up, mostly by running the program.
+foreach(module core autograd layers data checkpoints trainer)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${module}/*.cpp)
+  add_executable(test_${module} ${sources})
+  string(REPLACE trainer cli library spantrain_${module})
+  target_link_libraries(test_${module} PRIVATE test_support ${library})
   # Optimising a test takes longer than running it.
-  target_compile_options(test_${room} PRIVATE -O0)
-  spantrain_test(${room})
+  target_compile_options(test_${module} PRIVATE -O0)
+  spantrain_test(${module})
 endforeach()
 
 # The fuzzers' entry points, replayed over their corpus. fuzz/CMakeLists.txt builds them for libFuzzer.

@@ -33,7 +33,7 @@ file(GLOB sources CONFIGURE_DEPENDS *.cpp)
 add_executable(test_cuda ${sources})
 target_compile_options(test_cuda PRIVATE -O0)
 target_compile_definitions(test_cuda PRIVATE SPANTRAIN_EMULATED_PROGRAM="$<TARGET_FILE:spantrain_emulated>")
-target_link_libraries(test_cuda PRIVATE spantrain_cuda_emulated cuda_stand_in kernel_tests test_support spantrain_trainer)
+target_link_libraries(test_cuda PRIVATE spantrain_cuda_emulated cuda_stand_in kernel_tests test_support spantrain_run)
 add_dependencies(test_cuda spantrain spantrain_emulated)
 spantrain_test(cuda)
 set_tests_properties(cuda PROPERTIES COST 100) # the longest starts first

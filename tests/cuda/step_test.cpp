@@ -5,9 +5,10 @@
 
 #include "tests/cuda/gpu_project.h"
 #include "tests/cuda/stand_in/controls.h"
-#include "trainer/training/estimate.h"
-#include "trainer/training/inputs.h"
-#include "trainer/training/trainer.h"
+#include "trainer/run/inputs.h"
+#include "trainer/run/load_recipe.h"
+#include "trainer/step/estimate.h"
+#include "trainer/step/trainer.h"
 
 namespace spantrain::testing {
 namespace {

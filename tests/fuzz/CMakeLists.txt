@@ -16,13 +16,13 @@ add_executable(fuzz targets.cpp ../support/files.cpp)
 target_link_options(fuzz PRIVATE -fsanitize=fuzzer,address,undefined -fuse-ld=lld -Wl,--gc-sections)
 target_link_libraries(fuzz PRIVATE fmt pcre2-8 simdjson yaml-cpp z)
 
-# One unit a room, of the files that match these patterns.
-function(fuzzed room)
-  list(TRANSFORM ARGN PREPEND ${root}/${room}/)
+# One unit a module, of the files that match these patterns.
+function(fuzzed module)
+  list(TRANSFORM ARGN PREPEND ${root}/${module}/)
   list(TRANSFORM ARGN APPEND .cpp)
   file(GLOB sources CONFIGURE_DEPENDS ${ARGN})
-  add_library(${room} OBJECT ${sources})
-  target_link_libraries(fuzz PRIVATE ${room})
+  add_library(${module} OBJECT ${sources})
+  target_link_libraries(fuzz PRIVATE ${module})
 endfunction()
 
 fuzzed(core *)
@@ -30,5 +30,5 @@ fuzzed(kernels span_search/geometry)
 fuzzed(layers config tuning)
 fuzzed(data answer bpe/* json_lines needle_task prompt_template rows/* ruler_file tokenizer training_data)
 fuzzed(checkpoints config_json json_object safetensors seal stored_tensor)
-fuzzed(trainer recipe/*section* recipe/fields recipe/node recipe/parse recipe/read_yaml recipe/recipe recipe/stages
-       report/run_record training/expert_load training/metrics training/score_log units)
+fuzzed(config *section* fields node parse read_yaml recipe stages)
+fuzzed(trainer report/expert_load report/run_record run/metrics run/score_log)

@@ -10,8 +10,8 @@
 #include "core/text.h"
 #include "tests/support/hardship.h"
 #include "tests/trainer/project.h"
-#include "trainer/training/score_log.h"
-#include "trainer/training/stop.h"
+#include "trainer/run/score_log.h"
+#include "trainer/run/stop.h"
 
 namespace spantrain {
 namespace {

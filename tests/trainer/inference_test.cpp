@@ -6,15 +6,16 @@
 
 #include "checkpoints/run_folder.h"
 #include "checkpoints/safetensors.h"
+#include "cli/commands.h"
 #include "core/files.h"
 #include "core/text.h"
 #include "data/training_data.h"
+#include "inference/generation.h"
+#include "inference/open_model.h"
 #include "tests/checkpoints/tiny_model.h"
 #include "tests/support/files.h"
-#include "trainer/commands/commands.h"
-#include "trainer/evaluation.h"
-#include "trainer/generation.h"
-#include "trainer/open_model.h"
+#include "trainer/eval/evaluation.h"
+#include "trainer/run/load_recipe.h"
 
 namespace spantrain {
 namespace {

@@ -3,9 +3,9 @@
 
 #include <set>
 
+#include "config/stages.h"
 #include "core/files.h"
 #include "core/text.h"
-#include "trainer/recipe/stages.h"
 
 namespace spantrain {
 namespace {

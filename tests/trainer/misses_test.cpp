@@ -1,5 +1,5 @@
 // Routing and reading misses, and the explanation of a continuation.
-#include "trainer/misses.h"
+#include "trainer/eval/misses.h"
 
 #include <doctest/doctest.h>
 
@@ -8,10 +8,10 @@
 
 #include "core/files.h"
 #include "core/text.h"
+#include "inference/explanation.h"
 #include "tests/checkpoints/tiny_model.h"
 #include "tests/data/fixtures.h"
-#include "trainer/evaluation.h"
-#include "trainer/explanation.h"
+#include "trainer/eval/evaluation.h"
 
 namespace spantrain {
 namespace {

@@ -1,5 +1,5 @@
 // Muon's update, and runs that use it.
-#include "trainer/training/muon.h"
+#include "trainer/step/muon.h"
 
 #include <doctest/doctest.h>
 

@@ -2,9 +2,9 @@
 // one; add another.
 #include <doctest/doctest.h>
 
+#include "cli/commands.h"
+#include "inference/open_model.h"
 #include "tests/support/files.h"
-#include "trainer/commands/commands.h"
-#include "trainer/open_model.h"
 
 namespace spantrain {
 namespace {

@@ -19,8 +19,8 @@
 #include "kernels/ssd_scan/ssd_scan.h"
 #include "tests/checkpoints/tiny_model.h"
 #include "tests/data/fixtures.h"
-#include "trainer/evaluation.h"
-#include "trainer/time_profile.h"
+#include "trainer/eval/evaluation.h"
+#include "trainer/step/time_profile.h"
 
 namespace spantrain {
 namespace {

@@ -6,7 +6,7 @@
 #include "core/files.h"
 #include "core/text.h"
 #include "tests/trainer/project.h"
-#include "trainer/training/estimate.h"
+#include "trainer/step/estimate.h"
 
 namespace spantrain {
 namespace {

@@ -8,7 +8,7 @@
 #include "autograd/attention_ops.h"
 #include "autograd/basic_ops.h"
 #include "tests/trainer/project.h"
-#include "trainer/time_profile.h"
+#include "trainer/step/time_profile.h"
 
 namespace spantrain {
 namespace {

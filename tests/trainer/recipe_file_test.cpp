@@ -1,10 +1,10 @@
 // Recipes as editors save them, and their limits.
 #include <doctest/doctest.h>
 
+#include "config/node.h"
 #include "core/text.h"
+#include "inference/open_model.h"
 #include "tests/support/files.h"
-#include "trainer/open_model.h"
-#include "trainer/recipe/node.h"
 
 namespace spantrain {
 namespace {

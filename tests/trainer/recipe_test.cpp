@@ -1,15 +1,16 @@
 // Reading, checking and writing recipes.
-#include "trainer/recipe/recipe.h"
+#include "config/recipe.h"
 
 #include <doctest/doctest.h>
 
+#include "config/changes.h"
+#include "config/stages.h"
 #include "core/files.h"
 #include "core/text.h"
+#include "core/units.h"
 #include "tests/support/files.h"
-#include "trainer/recipe/changes.h"
-#include "trainer/recipe/stages.h"
-#include "trainer/training/inputs.h"
-#include "trainer/units.h"
+#include "trainer/run/inputs.h"
+#include "trainer/run/load_recipe.h"
 
 namespace spantrain {
 namespace {

@@ -1,4 +1,4 @@
-#include "trainer/training/run_lock.h"
+#include "trainer/run/run_lock.h"
 
 #include <doctest/doctest.h>
 

@@ -7,11 +7,12 @@
 #include "checkpoints/hugging_face.h"
 #include "checkpoints/run_folder.h"
 #include "core/files.h"
+#include "inference/open_model.h"
 #include "tests/checkpoints/tiny_model.h"
 #include "tests/support/closeness.h"
 #include "tests/trainer/project.h"
-#include "trainer/open_model.h"
-#include "trainer/training/flops.h"
+#include "trainer/run/load_recipe.h"
+#include "trainer/step/flops.h"
 
 namespace spantrain::testing {
 namespace {

@@ -5,9 +5,9 @@
 #include <map>
 #include <set>
 
-#include "trainer/training/estimate.h"
-#include "trainer/training/flops.h"
-#include "trainer/training/trainer.h"
+#include "trainer/step/estimate.h"
+#include "trainer/step/flops.h"
+#include "trainer/step/trainer.h"
 
 namespace spantrain {
 namespace {

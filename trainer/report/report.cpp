@@ -9,9 +9,9 @@
 #include "core/files.h"
 #include "core/terminal.h"
 #include "core/text.h"
+#include "core/units.h"
 #include "trainer/report/markup.h"
 #include "trainer/report/stage_chart.h"
-#include "trainer/units.h"
 
 namespace spantrain {
 namespace {

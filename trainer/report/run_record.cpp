@@ -4,11 +4,11 @@
 #include <nlohmann/json.hpp>
 #include <numeric>
 
+#include "config/recipe.h"
 #include "core/files.h"
 #include "core/text.h"
-#include "trainer/recipe/recipe.h"
-#include "trainer/training/expert_load.h"
-#include "trainer/units.h"
+#include "core/units.h"
+#include "trainer/report/expert_load.h"
 
 namespace spantrain {
 namespace {

@@ -1,0 +1,63 @@
+#include <algorithm>
+
+#include "cli/commands.h"
+#include "data/needle_task.h"
+#include "distributed/ranks.h"
+#include "inference/devices.h"
+#include "inference/open_model.h"
+#include "trainer/eval/evaluation.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
+  EvalGrid grid;
+  grid.data = opened.settings.data;
+  grid.tasks = options.tasks;
+  if (grid.tasks.empty()) {
+    for (const WeightedTask& task : grid.data.tasks) grid.tasks.push_back(task.name);
+  }
+  if (grid.tasks.empty()) grid.tasks = {"niah_single_2"};
+  grid.lengths = options.lengths;
+  grid.depths = options.depths;
+  grid.samples = options.samples.value_or(grid.samples);
+  grid.seed = options.seed.value_or(grid.seed);
+
+  if (!options.haystack.empty()) grid.data.haystack = options.haystack;
+  std::error_code missing;
+  const bool trained_on = grid.data.haystack == opened.trained_haystack ||
+                          fs::equivalent(grid.data.haystack, opened.trained_haystack, missing);
+  grid.prose = trained_on ? ProsePart::held_out : ProsePart::whole;
+  const bool needs_prose = std::ranges::any_of(
+      grid.tasks, [](const std::string& task) { return needle_task(task).haystack == HaystackKind::essay; });
+  require(!trained_on || !needs_prose || grid.data.haystack.empty() || fs::exists(grid.data.haystack),
+          "the model was trained on the haystack {}, which is not here; name one with --haystack",
+          grid.data.haystack.string());
+  return grid;
+}
+
+}  // namespace
+
+void run_eval(const EvalOptions& options) {
+  std::vector<std::string> sets = options.engine.sets;
+  const std::optional<Sharding> sharding = parse_sharding(take_set(sets, "sharding").value_or("auto"));
+  Device device = Device::cpu;
+  on_each_rank([&] { device = open_device(options.engine.device); });
+  const OpenedModel opened = open_model_on_ranks(options.model, device, sets, sharding);
+  if (opened.model->spread().sharding == Sharding::full) join_devices(device);
+  std::optional<Evaluation> evaluation;
+  on_each_rank([&] {
+    evaluation = options.data.empty()
+                     ? Evaluation(grid_of(options, opened), opened.tokenizer())
+                     : Evaluation(options.data, PromptTemplate(opened.settings.data.prompt_template),
+                                  opened.tokenizer(), options.samples, opened.settings.data.answer_order);
+  });
+  opened.warn_of_unreachable_keys(evaluation->longest());
+  warn_of_idle_cores();
+  const std::optional<Scores> scores = evaluation->run(*opened.model, options.out, opened.settings.skip_unread_rows);
+  if (scores && is_first_rank()) fmt::print("{}", scores->table());
+}
+
+}  // namespace spantrain

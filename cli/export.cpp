@@ -1,0 +1,21 @@
+#include "cli/commands.h"
+#include "core/terminal.h"
+#include "core/units.h"
+#include "inference/open_model.h"
+
+namespace spantrain {
+
+void run_export(const ExportOptions& options) {
+  const std::optional<DType> dtype = float_type_named(options.dtype);
+  require(dtype || options.dtype.empty(), "--dtype is '{}', and must be fp32, bf16 or fp16", options.dtype);
+  choose_device(options.engine.device);  // None is used, but a wrong one is refused as elsewhere.
+  std::vector<std::string> sets = options.engine.sets;
+  std::optional<Index> shard_bytes;
+  if (const auto size = take_set(sets, "export.shard_size")) shard_bytes = parse_bytes(*size);
+  ModelSource source = open_source(options.model, sets);
+  source.stored.extras.base.entries.clear();  // They have just been verified.
+  export_model(options.out, source.stored, source.settings.data, dtype, shard_bytes);
+  fmt::print("{}\n", printable_line(options.out.string()));
+}
+
+}  // namespace spantrain

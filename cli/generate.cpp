@@ -1,0 +1,55 @@
+#include <unistd.h>
+
+#include <cmath>
+
+#include "cli/commands.h"
+#include "config/node.h"
+#include "core/terminal.h"
+#include "core/text.h"
+#include "core/utf8.h"
+#include "data/prompt_template.h"
+#include "data/training_data.h"
+#include "inference/devices.h"
+#include "inference/explanation.h"
+#include "inference/open_model.h"
+
+namespace spantrain {
+namespace {
+
+// A pipe or a file gets the text as it is.
+void show(std::string_view text) {
+  fmt::print("{}", isatty(STDOUT_FILENO) == 1 ? printable(text) : std::string(text));
+  flush_output();
+}
+
+}  // namespace
+
+void run_generate(const GenerateOptions& options) {
+  require(std::isfinite(options.temperature) && options.temperature >= 0, "--temperature must be 0 or more");
+  require(options.max_new_tokens >= 0, "--max-new-tokens must be 0 or more");
+  std::string prompt = options.prompt_file.empty() ? options.prompt : read_text(options.prompt_file);
+  require(valid_utf8_prefix(prompt) == prompt.size(), "the prompt is not valid UTF-8");
+  const OpenedModel opened = open_model(options.model, open_device(options.engine.device), options.engine.sets);
+  // A prompt is continued as it is, unless the command line itself names a template.
+  if (sets_key(options.engine.sets, "data.template"))
+    prompt = PromptTemplate(opened.settings.data.prompt_template).apply(prompt);
+  const Tokenizer tokenizer = opened.tokenizer();
+  const std::vector<Index> tokens = tokenizer.encode(prompt);
+  opened.warn_of_unreachable_keys(std::ssize(tokens));
+
+  Utf8Stream text;
+  GenerationOptions generation;
+  generation.max_new_tokens = options.max_new_tokens;
+  generation.temperature = options.temperature;
+  generation.seed = options.seed;
+  generation.skip_unread_rows = opened.settings.skip_unread_rows;
+  generation.end_of_turn = answer_end_token(opened.settings.data, tokenizer, opened.stored.config.end_tokens.front());
+  generation.on_token = [&](Index token) { show(text.push(tokenizer.bytes_of(token))); };
+  std::vector<Choice> choices;
+  if (options.explain) generation.choices = &choices;
+  generate(*opened.model, tokens, generation);
+  show(text.finish() + "\n");
+  if (options.explain) fmt::print("\n{}", explain_choices(tokenizer, tokens, choices));
+}
+
+}  // namespace spantrain

@@ -1,0 +1,196 @@
+#include <cstdio>
+#include <limits>
+
+#include "checkpoints/base.h"
+#include "checkpoints/run_folder.h"
+#include "cli/commands.h"
+#include "config/shipped.h"
+#include "core/terminal.h"
+#include "core/units.h"
+#include "inference/devices.h"
+#include "inference/open_model.h"
+#include "trainer/report/report.h"
+#include "trainer/run/load_recipe.h"
+#include "trainer/run/run.h"
+
+namespace spantrain {
+namespace {
+
+std::optional<Checkpoint> checkpoint_to_resume(const TrainOptions& options, const RunFolder& folder) {
+  if (!options.resume) return {};
+  if (options.resume_from.empty()) return read_newest_checkpoint(folder.path());
+  std::optional<Checkpoint> checkpoint = find_checkpoint(options.resume_from);
+  if (!checkpoint) {
+    throw InputError("--resume {}: this is no checkpoint; to start from a Hugging Face folder, set model.from",
+                     options.resume_from.string());
+  }
+  if (is_first_rank()) folder.check_owner(checkpoint->model.path, checkpoint->recipe);
+  return checkpoint;
+}
+
+// The recipe as it is now, at the place where the `saved` run is, if there is one.
+SavedState state_with(const std::string& recipe, std::span<const std::string> sets, const SavedState* saved) {
+  SavedState state{load_recipe(recipe, sets, saved != nullptr ? &saved->recipe : nullptr), {}, {}};
+  state.files = fingerprint_files(state.recipe);
+  if (saved != nullptr) {
+    state.cursor = saved->cursor;
+    check_changes({saved->recipe, saved->files}, {state.recipe, state.files}, state.cursor.stage,
+                  state.cursor.stage_steps);
+  }
+  return state;
+}
+
+Index stages_changed_since(const SavedState& saved, const SavedState& state) {
+  return count_changed_stages({saved.recipe, saved.files}, {state.recipe, state.files});
+}
+
+// A shipped recipe may have changed since a run was started with it. Editions can share the stages done so far, and the
+// user may have overridden others, so the run's edition is the one that changes the fewest: fewer than `limit`, if any.
+std::optional<SavedState> state_with_earlier_edition(const TrainOptions& options, const SavedState& saved,
+                                                     Index limit) {
+  std::optional<SavedState> nearest;
+  std::string nearest_edition;
+  for (const std::filesystem::path& edition : earlier_editions(options.recipe)) {
+    if (limit == 0) break;
+    try {
+      SavedState state = state_with(edition, options.engine.sets, &saved);
+      if (const Index changed = stages_changed_since(saved, state); changed < limit) {
+        limit = changed;
+        nearest = std::move(state);
+        nearest_edition = edition;
+      }
+    } catch (const InputError&) {
+      continue;
+    }
+  }
+  if (nearest)
+    tell(fmt::format("going on with {}, the edition of this recipe that the run was started with", nearest_edition));
+  return nearest;
+}
+
+SavedState starting_state(const TrainOptions& options, const std::optional<Checkpoint>& checkpoint) {
+  if (!checkpoint) return state_with(options.recipe, options.engine.sets, nullptr);
+  const SavedState saved = load_state(*checkpoint);
+  try {
+    const SavedState state = state_with(options.recipe, options.engine.sets, &saved);
+    return state_with_earlier_edition(options, saved, stages_changed_since(saved, state)).value_or(state);
+  } catch (const InputError&) {
+    if (auto state = state_with_earlier_edition(options, saved, std::numeric_limits<Index>::max())) return *state;
+    throw;
+  }
+}
+
+Job prepare(const TrainOptions& options, std::optional<Checkpoint>& checkpoint) {
+  const Device device = open_device(options.engine.device);
+  SavedState state = starting_state(options, checkpoint);
+  const Recipe& recipe = state.recipe;
+  const Index stages = std::ssize(recipe.stages);
+  const Index first_stage = next_stage(recipe, state.cursor).value_or(stages);
+  if (checkpoint) attach_base(checkpoint->model, recipe.model_from);
+  Inputs inputs = checkpoint ? open_inputs(recipe, checkpoint->model, first_stage) : open_inputs(recipe);
+  Plan plan = make_plan(recipe, inputs.start.config, inputs.sources, memory_budget(device), world().size);
+  for (Index stage = first_stage; stage < stages; ++stage) {
+    if (!plan.fits(stage)) throw InputError("{}", explain_misfit(recipe, plan, stage));
+  }
+  for (const std::string& warning : recipe_warnings(recipe, inputs.start.config)) tell(warning);
+  if (const auto warning = idle_ranks(recipe, plan)) tell(*warning);
+  for (const std::string& note : inputs.row_notes) tell(note);
+  check_device(device, recipe, inputs.start.config);
+  return {.state = std::move(state),
+          .inputs = std::move(inputs),
+          .plan = std::move(plan),
+          .moments = checkpoint ? checkpoint->moments : std::vector<StoredMoments>(),
+          .device = device,
+          .stop_after = options.stop_after,
+          .profile = options.profile};
+}
+
+// Each rank has read the inputs for itself, and planned for its own memory.
+void agree_on(Job& job) {
+  if (world().size == 1) return;
+  std::string view = fmt::format("{}\n{}", job.state.cursor.step, recipe_text(job.state.recipe));
+  for (const auto& [path, fingerprint] : job.state.files) view += fingerprint;
+  const bool is_the_same = broadcast(view) == view;
+  on_each_rank([is_the_same] {
+    require(is_the_same,
+            "its recipe, input files or checkpoint differ from rank 0's; give every rank the same command, and keep "
+            "the inputs and --out on a file system that all share");
+  });
+  job.plan.sharding = agreed_sharding(job.plan);
+  join_devices(job.device);
+}
+
+// A report helps most when a run has failed, and must not hide why it did.
+void write_report_of_failure(const RunFolder& folder) {
+  if (!is_first_rank()) return;
+  try {
+    folder.ensure_claimed();
+    write_report(folder.path());
+  } catch (const std::exception& error) {
+    tell(fmt::format("warning: no report: {}", error.what()));
+  }
+}
+
+void announce(const Job& job) {
+  const Plan& plan = job.plan;
+  const auto count = [](Index number) { return format_count(static_cast<double>(number)); };
+  const std::string trained =
+      plan.trained_parameters == plan.parameters ? "" : fmt::format(", training {}", count(plan.trained_parameters));
+  tell(fmt::format("{} parameters on {}, in {}{}", count(plan.parameters), describe(job.device),
+                   name_of(job.state.recipe.tuning.precision), trained));
+  if (plan.ranks > 1) tell(fmt::format("{} ranks, sharding: {}", plan.ranks, name_of(plan.sharding)));
+  warn_of_idle_cores();
+}
+
+void print_place(const char* label, const std::filesystem::path& path) {
+  if (is_first_rank()) std::fputs(fmt::format("{:<12}{}\n", label, printable_line(path.string())).c_str(), stdout);
+}
+
+}  // namespace
+
+int run_train(const TrainOptions& options) {
+  catch_stop_signals();
+  const Deadline deadline(options.time_limit);
+  RunFolder folder(options.out);
+  on_first_rank_alone([&] { folder.reserve(options.resume); });
+  std::optional<Checkpoint> checkpoint;
+  std::optional<Job> job;
+  on_each_rank([&] {
+    checkpoint = checkpoint_to_resume(options, folder);
+    job.emplace(prepare(options, checkpoint));
+  });
+  agree_on(*job);
+  const Index first_step = job->state.cursor.step;
+
+  const bool from_newest = checkpoint && options.resume_from.empty();
+  on_first_rank_alone([&] {
+    folder.claim(recipe_text(job->state.recipe));
+    // Unless the run is rewound, the only later ones are those that could not be read.
+    folder.set_aside_checkpoints_after(first_step, options.resume_from.empty() ? "damaged" : "superseded");
+    if (!options.resume_from.empty()) folder.clear_marks();
+  });
+  announce(*job);
+  if (checkpoint) tell(fmt::format("resuming after step {}, from {}", first_step, checkpoint->model.path.string()));
+
+  checkpoint.reset();
+  Run run(std::move(*job), folder, deadline, from_newest);
+  bool complete = false;
+  try {
+    complete = run.work();
+  } catch (const std::exception& error) {
+    write_report_of_failure(folder);
+    throw Error("{}", error.what());  // never an InputError, which would say that nothing was changed
+  }
+  on_first_rank_alone([&folder] { write_report(folder.path()); });
+
+  if (!complete) tell(fmt::format("stopped after step {}; --resume goes on from there", run.cursor().step));
+  print_place("checkpoint", checkpoint_path(folder.path(), run.cursor().step));
+  if (std::filesystem::is_symlink(folder / kBestCheckpoint)) print_place("best", folder / kBestCheckpoint);
+  if (complete) print_place("export", folder / "export");
+  if (complete && run.recipe().eval) print_place("evaluation", folder / "eval");
+  print_place("report", folder / "report.html");
+  const auto signal = static_cast<int>(max_over_ranks(stop_signal()));
+  return signal == 0 ? 0 : 128 + signal;
+}
+
+}  // namespace spantrain

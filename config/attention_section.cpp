@@ -1,0 +1,53 @@
+#include "config/attention_section.h"
+
+namespace spantrain {
+namespace {
+
+// A new number of steps brings its exponents. It is read first, so the keys beside it have the last word.
+Field search_steps_field(SpanSettings& spans) {
+  const auto read = [&spans](const Node& node) {
+    const Index steps = read_count(node, 2);
+    if (steps != spans.search_steps) spans.set_search_steps(steps);
+  };
+  return {"search_steps", read, count_field("", spans.search_steps, 2).write};
+}
+
+// A file's exponents were written for its own number of steps, two unless it says, and not for that of a flag.
+void drop_stale_exponents(const Node& section, SpanSettings& spans) {
+  const Node* steps = section.find("search_steps");
+  if (steps == nullptr || !steps->from_flag || (!steps->replaces && spans.search_steps == 2)) return;
+  SpanSettings brought;
+  brought.set_search_steps(spans.search_steps);
+  const auto is_stale = [&section](const char* key) {
+    return section.find(key) != nullptr && !section.find(key)->from_flag;
+  };
+  if (is_stale("search_exponent")) spans.search_exponent = brought.search_exponent;
+  if (is_stale("span_exponent")) spans.span_exponent = brought.span_exponent;
+}
+
+}  // namespace
+
+Field attention_field(AttentionRecipe& attention) {
+  SpanSettings& spans = attention.settings.spans;
+  const Fields fields = {choice_field("kind", attention.settings.kind, {"dense", "superlinear"}),
+                         search_steps_field(spans),
+                         count_field("top_k", spans.top_k, 0),
+                         count_field("window", spans.window, 0),
+                         number_field("backward_factor", spans.backward_factor, kAnyNumber),
+                         number_field("forward_factor", spans.forward_factor, kAnyNumber),
+                         number_field("search_exponent", spans.search_exponent, kAnyNumber),
+                         number_field("span_exponent", spans.span_exponent, kAnyNumber),
+                         count_field("dense_below", spans.dense_below, 0),
+                         choice_field("router_loss", attention.router_loss, {"none", "needle", "distill"}),
+                         number_field("router_weight", attention.router_weight, kNotNegative)};
+  return checked_section("attention", fields, [&spans](const Node& node) {
+    drop_stale_exponents(node, spans);
+    try {
+      spans.validate();
+    } catch (const InputError& error) {
+      node.blame(error);
+    }
+  });
+}
+
+}  // namespace spantrain

@@ -1,0 +1,180 @@
+#include "config/changes.h"
+
+#include <set>
+
+#include "config/sections.h"
+#include "config/stages.h"
+#include "core/files.h"
+#include "core/random.h"
+#include "core/text.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+using Values = std::map<std::string, std::string>;
+
+// The size and both ends of a file: weights and corpora are too large to read whole at every start.
+std::uint64_t digest(const fs::path& path, std::uint64_t so_far) {
+  constexpr std::size_t kEnd = std::size_t{4} << 20;
+  const MappedFile file(path);
+  const std::string_view bytes = file.bytes();
+  const std::uint64_t head = Random(so_far, bytes.substr(0, kEnd), bytes.size()).bits();
+  return Random(head, bytes.substr(bytes.size() - std::min(kEnd, bytes.size()))).bits();
+}
+
+std::string fingerprint(const fs::path& path) {
+  std::set<fs::path> files;
+  if (fs::is_directory(path)) {
+    for (auto entry = fs::recursive_directory_iterator(path, fs::directory_options::skip_permission_denied);
+         entry != fs::end(entry); ++entry) {
+      if (entry->path().filename().string().starts_with('.')) {
+        entry.disable_recursion_pending();
+      } else if (entry->is_regular_file()) {
+        files.insert(entry->path());
+      }
+    }
+  } else if (fs::is_regular_file(path)) {
+    files.insert(path);
+  }
+  std::uint64_t sum = 0;
+  for (const fs::path& file : files) sum = digest(file, sum);
+  return fmt::format("{:016x}", sum);
+}
+
+// Those that shape the samples, by key.
+std::map<std::string, fs::path> data_files(const DataSettings& data) {
+  std::map<std::string, fs::path> paths = {
+      {"data.haystack", data.haystack}, {"data.words.adjectives", data.adjectives}, {"data.words.nouns", data.nouns}};
+  for (std::size_t number = 0; number < data.files.size(); ++number)
+    paths[number == 0 ? "data.file" : fmt::format("data.file.{}", number)] = data.files[number].path;
+  return paths;
+}
+
+Values tuning_values(Tuning tuning) { return flatten(write_fields(tuning_fields(tuning))); }
+
+// The stage's keys that must stay as they are, but for paths: a file may move. With `may_end_anew`, not its end.
+Values binding_values(const Stage& stage, bool may_end_anew) {
+  const auto files = data_files(stage.data);
+  Values values = flatten(whole_stage(stage));
+  std::erase_if(values, [&](const auto& entry) {
+    const std::string& key = entry.first;
+    const bool is_end = key == "steps" || key.starts_with("until.");
+    const bool is_path = files.contains(key) || key.starts_with("data.file") || key == "data.validation";
+    return key == "name" || key == "micro_batch" || is_path || (may_end_anew && is_end);
+  });
+  if (stage.min_length == stage.length) values.erase("min_length");
+  std::vector<std::string> weights;
+  for (const WeightedFile& file : stage.data.files) weights.push_back(number_node(file.weight).text);
+  values["data.file (weights)"] = join(weights, ", ");
+  return values;
+}
+
+class Comparison {
+ public:
+  Comparison(RecipeVersion before, RecipeVersion now) : before_(before), now_(now) {}
+
+  void compare_models() {
+    const Recipe& old = before_.recipe;
+    const Recipe& recipe = now_.recipe;
+    compare("", {{"seed", std::to_string(old.seed)}}, {{"seed", std::to_string(recipe.seed)}});
+    compare("", tuning_values(old.tuning), tuning_values(recipe.tuning));
+    if (old.model != recipe.model) {
+      compare("model.", flatten(parse_yaml(old.model_json, "model")), flatten(parse_yaml(recipe.model_json, "model")));
+    }
+    compare_origin("model.from", old.model_from, recipe.model_from);
+    compare_origin("tokenizer", old.tokenizer, recipe.tokenizer);
+  }
+
+  // The stage that the run is in may get another end, but not one that it has passed.
+  void compare_stage(Index number, std::optional<Index> steps_done) {
+    const std::string prefix = fmt::format("stages.{}.", number);
+    if (number >= std::ssize(now_.recipe.stages))
+      return differences_.push_back(fmt::format("stages.{}: removed", number));
+    const Stage& old = before_.recipe.stages[number];
+    const Stage& stage = now_.recipe.stages[number];
+    const Values was = binding_values(old, steps_done.has_value());
+    const Values is = binding_values(stage, steps_done.has_value());
+    compare(prefix, was, is);
+    // The order of weighted tasks decides which samples they get, and flatten() sorts it away.
+    if (was == is && old.data.tasks != stage.data.tasks) note(prefix + "data.tasks", "in one order", "in another");
+    auto files = data_files(stage.data);
+    for (const auto& [key, path] : data_files(old.data)) compare_file(prefix + key, path, files[key]);
+    if (steps_done && stage.steps < *steps_done) {
+      differences_.push_back(fmt::format("{}steps: now {}, but {} are done", prefix, stage.steps, *steps_done));
+    }
+  }
+
+  const std::vector<std::string>& differences() const { return differences_; }
+
+ private:
+  void note(const std::string& key, const std::string& was, const std::string& is) {
+    differences_.push_back(
+        fmt::format("{}: was {}, now {}", key, was.empty() ? "not set" : was, is.empty() ? "not set" : is));
+  }
+
+  void compare(const std::string& prefix, Values before, Values now) {
+    for (const auto& entry : now) before.try_emplace(entry.first);
+    for (const auto& [key, was] : before) {
+      if (was != now[key]) note(prefix + key, was, now[key]);
+    }
+  }
+
+  void compare_file(const std::string& key, const fs::path& was, const fs::path& is) {
+    const auto content = [](const Fingerprints& files, const fs::path& path) {
+      return files.contains(path) ? files.at(path) : "";
+    };
+    if (content(before_.files, was) == content(now_.files, is)) return;
+    if (was != is) return note(key, was, is);
+    differences_.push_back(fmt::format("{}: the content of {} has changed", key, is.string()));
+  }
+
+  // The checkpoint holds what came from these, so they may have changed or gone. Naming another is still a mistake.
+  void compare_origin(const std::string& key, const fs::path& was, const fs::path& is) {
+    if (was.empty() != is.empty()) return note(key, was, is);
+    if (was != is && now_.files.contains(is) && before_.files.contains(was)) compare_file(key, was, is);
+  }
+
+  RecipeVersion before_;
+  RecipeVersion now_;
+  std::vector<std::string> differences_;
+};
+
+}  // namespace
+
+Fingerprints fingerprint_files(const Recipe& recipe) {
+  std::set<fs::path> paths = {recipe.model_from, recipe.tokenizer};
+  for (const Stage& stage : recipe.stages) {
+    for (const auto& entry : data_files(stage.data)) paths.insert(entry.second);
+  }
+  Fingerprints files;
+  for (const fs::path& path : paths) {
+    if (fs::exists(path)) files[path] = fingerprint(path);
+  }
+  return files;
+}
+
+void check_changes(RecipeVersion before, RecipeVersion now, Index stage, Index stage_steps) {
+  Comparison comparison(before, now);
+  comparison.compare_models();
+  for (Index finished = 0; finished < stage; ++finished) comparison.compare_stage(finished, {});
+  if (stage_steps > 0) comparison.compare_stage(stage, stage_steps);
+  require(comparison.differences().empty(),
+          "cannot resume, as the recipe differs in keys that shaped the steps done so far:\n  {}\n"
+          "Restore them (the run's recipe.yaml has them), add a stage with the new values, or start a new run with "
+          "model.from set to this one.",
+          join(comparison.differences(), "\n  "));
+}
+
+Index count_changed_stages(RecipeVersion before, RecipeVersion now) {
+  const Index stages = std::ssize(before.recipe.stages);
+  Index changed = std::max<Index>(std::ssize(now.recipe.stages) - stages, 0);
+  for (Index stage = 0; stage < stages; ++stage) {
+    Comparison comparison(before, now);
+    comparison.compare_stage(stage, {});
+    if (!comparison.differences().empty()) ++changed;
+  }
+  return changed;
+}
+
+}  // namespace spantrain

@@ -1,0 +1,29 @@
+// Which changes to its recipe a run can take when it resumes.
+#pragma once
+
+#include <map>
+#include <string>
+
+#include "config/recipe.h"
+
+namespace spantrain {
+
+// By path, a digest of what a file or folder holds. It tells a moved file from another one, and an edited one.
+using Fingerprints = std::map<std::string, std::string>;
+
+// Of the recipe's files that exist.
+Fingerprints fingerprint_files(const Recipe& recipe);
+
+struct RecipeVersion {
+  const Recipe& recipe;
+  const Fingerprints& files;
+};
+
+// For a run that has done `stage_steps` steps of `stage`: throws an InputError that lists the keys which differ and
+// which shaped those steps.
+void check_changes(RecipeVersion before, RecipeVersion now, Index stage, Index stage_steps);
+
+// The stages that differ, begun or not, and those that only one of the two has.
+Index count_changed_stages(RecipeVersion before, RecipeVersion now);
+
+}  // namespace spantrain

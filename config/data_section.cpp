@@ -1,0 +1,146 @@
+#include "config/data_section.h"
+
+#include <algorithm>
+#include <set>
+
+#include "data/needle_task.h"
+#include "data/prompt_template.h"
+
+namespace spantrain {
+namespace {
+
+std::vector<WeightedTask> read_tasks(const Node& node) {
+  std::vector<WeightedTask> tasks;
+  if (node.is(Node::Kind::map)) {
+    check_keys(node, needle_task_names());
+    for (const Node& task : node.children) {
+      if (const double weight = read_number(task, kNotNegative); weight > 0) tasks.push_back({task.key, weight});
+    }
+    if (tasks.empty()) node.refuse("give at least one task a weight above 0");
+  } else if (!node.is(Node::Kind::null)) {
+    for (const std::string& name : read_task_names(node)) tasks.push_back({name});
+  }
+  return tasks;
+}
+
+std::vector<WeightedFile> read_files(const Node& node) {
+  const std::vector<Node> paths = file_nodes(node);
+  std::vector<WeightedFile> files;
+  std::set<std::filesystem::path> seen;
+  for (std::size_t number = 0; number < paths.size(); ++number) {
+    const std::filesystem::path path = read_path(paths[number]);
+    if (path.empty()) paths[number].refuse("expected a path, but found nothing");
+    if (seen.contains(path)) paths[number].refuse(path.string() + " is listed twice");
+    const double weight = node.is(Node::Kind::map) ? read_number(node.children[number], kNotNegative) : 1;
+    if (weight == 0) continue;
+    files.push_back({path, weight});
+    seen.insert(path);
+  }
+  if (files.empty() && !node.is(Node::Kind::null)) node.refuse("give at least one file, with a weight above 0");
+  return files;
+}
+
+// A list if every weight is 1, and else a map to the weights.
+template <class Part, class Name>
+Node write_mix(const std::vector<Part>& parts, Name name_of_part) {
+  if (parts.empty()) return {};
+  const bool equal_shares = std::ranges::all_of(parts, [](const Part& part) { return part.weight == 1; });
+  Node node = Node::empty(equal_shares ? Node::Kind::list : Node::Kind::map);
+  for (const Part& part : parts) {
+    const Node name = name_of_part(part);
+    node.add(name.text, equal_shares ? name : number_node(part.weight));
+  }
+  return node;
+}
+
+Node write_tasks(const std::vector<WeightedTask>& tasks) {
+  return write_mix(tasks, [](const WeightedTask& task) { return Node::plain(task.name); });
+}
+
+Node write_files(const std::vector<WeightedFile>& files) {
+  Node node = write_mix(files, [](const WeightedFile& file) { return Node::string(file.path); });
+  return node.is(Node::Kind::list) && files.size() == 1 ? node.children.front() : node;
+}
+
+// `tasks` and `file` mix where they are given side by side. Otherwise one takes the other's place: the inner section's
+// wins over the outer's, and one that --set brings over the recipe's.
+void choose_source(const Node& node, DataSettings& data) {
+  const Node* tasks = node.find("tasks");
+  const Node* file = node.find("file");
+  if (tasks != nullptr && file != nullptr && tasks->from_flag != file->from_flag && !tasks->replaces &&
+      !file->replaces) {
+    (tasks->from_flag ? file : tasks) = nullptr;
+  }
+  if (file != nullptr && tasks == nullptr) data.tasks.clear();
+  if (tasks != nullptr && file == nullptr) data.files.clear();
+  // A model that is opened without a recipe may have had neither to begin with.
+  const auto is_source = [](const Node& child) { return child.key == "tasks" || child.key == "file"; };
+  if (data.tasks.empty() && data.files.empty() && std::ranges::any_of(node.children, is_source))
+    node.refuse("nothing is left to train on; give 'tasks' or 'file'");
+}
+
+Field overlong_field(std::optional<Overlong>& overlong) {
+  static const std::vector<std::string> names = {"skip", "truncate", "error"};
+  const auto read = [&overlong](const Node& node) {
+    overlong.reset();
+    if (!node.is(Node::Kind::null)) overlong = static_cast<Overlong>(read_choice(node, names));
+  };
+  return {"overlong", read,
+          [&overlong] { return overlong ? Node::plain(names[static_cast<std::size_t>(*overlong)]) : Node(); }};
+}
+
+Field template_field(std::string& text) {
+  const auto read = [&text](const Node& node) {
+    if (node.is(Node::Kind::map)) node.refuse("put a template that starts with { in quotes");
+    text = read_string(node);
+    try {
+      const PromptTemplate checked(text);
+    } catch (const InputError& error) {
+      node.refuse(error.what());
+    }
+  };
+  return {"template", read, [&text] { return Node::string(text); }};
+}
+
+}  // namespace
+
+Field data_field(DataSettings& data) {
+  const Fields fields = {
+      {"tasks", [&data](const Node& node) { data.tasks = read_tasks(node); },
+       [&data] { return write_tasks(data.tasks); }},
+      {"file", [&data](const Node& node) { data.files = read_files(node); },
+       [&data] { return write_files(data.files); }},
+      path_field("validation", data.validation),
+      overlong_field(data.overlong),
+      path_field("haystack", data.haystack),
+      section_field("words", {path_field("adjectives", data.adjectives), path_field("nouns", data.nouns)}),
+      template_field(data.prompt_template),
+      count_field("questions", data.questions, 1),
+      count_field("keys", data.keys, 1),
+      choice_field("answer_order", data.answer_order, {"question", "text"})};
+  return checked_section("data", fields, [&data](const Node& node) { choose_source(node, data); });
+}
+
+std::vector<std::string> read_task_names(const Node& node) {
+  const std::vector<std::string> known = needle_task_names();
+  std::vector<std::string> names;
+  for (const Node& item : read_items(node)) {
+    const std::string& name = known[read_choice(item, known)];
+    if (std::ranges::count(names, name) > 0) item.refuse(name + " is listed twice");
+    names.push_back(name);
+  }
+  return names;
+}
+
+std::vector<Node> file_nodes(const Node& node) {
+  if (node.is(Node::Kind::scalar)) return {node};
+  std::vector<Node> paths = node.children;
+  if (!node.is(Node::Kind::map)) return paths;
+  for (Node& path : paths) {
+    path.kind = Node::Kind::scalar;
+    path.text = path.key;
+  }
+  return paths;
+}
+
+}  // namespace spantrain

@@ -1,0 +1,123 @@
+#include "config/recipe.h"
+
+#include <algorithm>
+
+#include "config/data_section.h"
+#include "config/model_section.h"
+#include "config/sections.h"
+#include "config/stages.h"
+#include "core/terminal.h"
+#include "core/text.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+const std::vector<std::string> kShardingChoices = {"none", "optimizer", "full", "auto"};  // as in the enumeration
+
+std::optional<Sharding> read_sharding(const Node& node) {
+  const std::size_t choice = read_choice(node, kShardingChoices);
+  return choice + 1 == kShardingChoices.size() ? std::nullopt : std::optional(static_cast<Sharding>(choice));
+}
+
+Field sharding_field(std::optional<Sharding>& sharding) {
+  return {"sharding", [&sharding](const Node& node) { sharding = read_sharding(node); },
+          [&sharding] { return Node::plain(sharding ? name_of(*sharding) : kShardingChoices.back()); }};
+}
+
+Fields recipe_fields(Recipe& recipe) {
+  Fields fields = {model_field(recipe), path_field("tokenizer", recipe.tokenizer)};
+  for (Field& field : model_settings_fields(recipe)) fields.push_back(std::move(field));
+  fields.push_back(sharding_field(recipe.sharding));
+  fields.push_back(optimizer_field(recipe.optimizer));
+  fields.push_back(moe_field(recipe.moe));
+  fields.push_back(stages_field(recipe));
+  fields.push_back(count_field("validate_every", recipe.validate_every, 0));
+  fields.push_back(count_field("stop_after_skips", recipe.stop_after_skips, 1));
+  fields.push_back(section_field("checkpoint", {count_field("every", recipe.checkpoint.every, 0),
+                                                count_field("keep", recipe.checkpoint.keep, 1)}));
+  fields.push_back(eval_field(recipe));
+  return fields;
+}
+
+// Such as `lr`, which is nearer in spelling to `lora` than to `optimizer`.
+void refuse_keys_of_sections(const Node& root, const Fields& fields) {
+  for (const Field& field : fields) {
+    if (field.key != "optimizer" && field.key != "attention" && field.key != "data") continue;
+    const Node section = field.write();
+    for (const Node& child : root.children) {
+      require(section.find(child.key) == nullptr, "{0}: unknown key '{1}'; did you mean '{2}.{1}'?", child.origin,
+              child.key, field.key);
+    }
+  }
+}
+
+}  // namespace
+
+Recipe read_recipe(const Node& root, const AttentionSettings& attention) {
+  Recipe recipe;
+  recipe.attention.settings = attention;
+  const Fields fields = recipe_fields(recipe);
+  refuse_keys_of_sections(root, fields);
+  check_keys(root, keys_of(fields));
+  for (const char* key : {"model", "stages"}) {
+    if (root.find(key) == nullptr) root.refuse(fmt::format("a recipe needs '{}'", key));
+  }
+  read_fields(root, fields);
+  return recipe;
+}
+
+void check_exists(const Node& node) {
+  const fs::path path = read_path(node);
+  std::error_code error;
+  if (!fs::exists(fs::status(path, error))) node.refuse(fmt::format("{}: {}", path.string(), error.message()));
+}
+
+void check_files(const Node& node, bool resuming) {
+  if (node.key == "file") {
+    for (const Node& file : file_nodes(node)) check_exists(file);
+    return;
+  }
+  for (const Node& child : node.children) check_files(child, resuming);
+  const bool is_data =
+      node.key == "validation" || node.key == "haystack" || node.key == "adjectives" || node.key == "nouns";
+  if (node.is(Node::Kind::scalar) && (is_data || (node.key == "tokenizer" && !resuming))) check_exists(node);
+}
+
+std::string recipe_text(const Recipe& recipe) {
+  Recipe copy = recipe;
+  return block_text(write_fields(recipe_fields(copy)));
+}
+
+Recipe parse_stored_recipe(const std::string& text, const std::string& source) {
+  return read_recipe(parse_yaml(text, source));
+}
+
+ModelSettings apply_sets(ModelSettings settings, std::span<const std::string> sets) {
+  Node root;
+  for (const std::string& assignment : sets) apply_set(root, assignment);
+  read_fields(root, model_settings_fields(settings));
+  check_files(root, false);
+  return settings;
+}
+
+std::string name_of(Sharding sharding) { return kShardingChoices[static_cast<std::size_t>(sharding)]; }
+
+std::optional<Sharding> parse_sharding(const std::string& text) {
+  Node root;
+  apply_set(root, "sharding=" + text);
+  return read_sharding(root.children.front());
+}
+
+const Stage& last_stage(const Recipe& recipe) {
+  return *std::find_if(recipe.stages.rbegin(), recipe.stages.rend(),
+                       [](const Stage& stage) { return stage.steps > 0; });
+}
+
+std::string stage_label(const Recipe& recipe, Index stage) {
+  const std::string& name = recipe.stages.at(stage).name;
+  return name.empty() ? fmt::format("stage {}", stage) : fmt::format("stage {} ({})", stage, printable_line(name));
+}
+
+}  // namespace spantrain

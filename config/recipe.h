@@ -1,0 +1,141 @@
+// A recipe with every default filled in and every path absolute. docs/recipes.md describes the keys.
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "autograd/router_loss.h"
+#include "config/node.h"
+#include "data/settings.h"
+#include "layers/config.h"
+#include "layers/spread.h"
+#include "layers/tuning.h"
+
+namespace spantrain {
+
+enum class Recompute : std::uint8_t { automatic, on, off };
+enum class Schedule : std::uint8_t { cosine, linear, constant };
+
+struct AttentionRecipe {
+  AttentionSettings settings{AttentionKind::superlinear, {}};
+  RouterLoss router_loss = RouterLoss::none;
+  double router_weight = 1;
+};
+
+enum class OptimizerKind : std::uint8_t { adamw, muon };
+
+struct OptimizerRecipe {
+  double lr = 1e-3;
+  double beta1 = 0.9;
+  double beta2 = 0.98;
+  double eps = 1e-8;
+  double weight_decay = 0;
+  double clip = 1;  // 0 for none
+  Index warmup = 20;
+  Schedule schedule = Schedule::cosine;
+  double min_lr_ratio = 0.1;
+  OptimizerKind kind = OptimizerKind::adamw;
+};
+
+// What evens out the experts' load; 0 turns each off.
+struct MoeRecipe {
+  double bias_rate = 0;
+  double balance_weight = 0;
+};
+
+// A stage ends early once the means over its last `over` steps meet every goal that is given.
+struct Until {
+  std::optional<double> accuracy;
+  std::optional<double> hit_rate;
+  std::optional<double> loss;
+  Index over = 50;
+  Index min_steps = 0;
+};
+
+// Its attention, data, optimizer and moe are the recipe's, with the stage's overrides applied.
+struct Stage {
+  std::string name;
+  Index length = 0;
+  Index min_length = 0;  // equal to `length` unless lengths are drawn
+  Index steps = 0;
+  Index batch = 1;
+  Index micro_batch = 1;
+  std::optional<Until> until;
+  AttentionRecipe attention;
+  DataSettings data;
+  OptimizerRecipe optimizer;
+  MoeRecipe moe;
+};
+
+struct CheckpointRecipe {
+  Index every = 100;  // 0 for only at the end and on a stop
+  Index keep = 3;
+};
+
+struct EvalRecipe {
+  std::vector<std::string> tasks;  // by default the last stage's
+  std::vector<Index> lengths;      // by default the last stage's
+  Index depths = 11;
+  Index samples = 1;
+  Index every = 0;                 // 0 for only after the last step
+  std::filesystem::path haystack;  // by default the last stage's
+  std::uint64_t seed = 42;
+};
+
+// The keys that also mean something for a model opened without a recipe.
+struct ModelSettings {
+  std::uint64_t seed = 1;
+  Recompute recompute = Recompute::automatic;
+  bool skip_unread_rows = true;
+  Tuning tuning;  // precision, freeze and lora
+  AttentionRecipe attention;
+  DataSettings data;
+};
+
+struct Recipe : ModelSettings {
+  std::filesystem::path model_from;
+  // The config.json keys of a model made from scratch. Beside `model_from` they are optional, and describe that model.
+  std::string model_json;
+  ModelConfig model;  // what they say
+  std::filesystem::path tokenizer;
+  std::optional<Sharding> sharding;  // empty for `auto`
+  OptimizerRecipe optimizer;
+  MoeRecipe moe;
+  std::vector<Stage> stages;
+  Index validate_every = 100;  // steps between two passes over data.validation; 0 for only at each stage's end
+  Index stop_after_skips = 3;  // this many steps in a row that are not finite end the run
+  CheckpointRecipe checkpoint;
+  std::optional<EvalRecipe> eval;
+};
+
+// Checks every key, and touches no file. `attention` is what the recipe's own section starts from. Commands use
+// load_recipe(), which adds the defaults that lie in the model's and the tokenizer's files.
+Recipe read_recipe(const Node& root, const AttentionSettings& attention = AttentionRecipe().settings);
+
+// Refuses the path that `node` gives, if it leads nowhere.
+void check_exists(const Node& node);
+// Likewise for every input file at or under `node`. With `resuming`, the checkpoint has the tokenizer.
+void check_files(const Node& node, bool resuming);
+
+// The resolved recipe as YAML, and back. Reading it touches no file; `source` names it in messages.
+std::string recipe_text(const Recipe& recipe);
+Recipe parse_stored_recipe(const std::string& text, const std::string& source);
+
+// `settings` with each KEY=VALUE of `sets` applied. Start from the model's own attention settings.
+ModelSettings apply_sets(ModelSettings settings, std::span<const std::string> sets);
+
+// The values of the key `sharding`.
+std::string name_of(Sharding sharding);
+std::optional<Sharding> parse_sharding(const std::string& text);
+
+// The last one with steps: export and evaluation follow its data.
+const Stage& last_stage(const Recipe& recipe);
+
+// For example "stage 2 (route)".
+std::string stage_label(const Recipe& recipe, Index stage);
+
+}  // namespace spantrain

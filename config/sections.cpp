@@ -1,0 +1,144 @@
+#include "config/sections.h"
+
+#include "config/data_section.h"
+
+namespace spantrain {
+namespace {
+
+Node list_of(const std::vector<std::string>& words) {
+  Node list = Node::empty(Node::Kind::list);
+  for (const std::string& word : words) list.add("", Node::plain(word));
+  return list;
+}
+
+Field betas_field(OptimizerRecipe& optimizer) {
+  const auto read = [&optimizer](const Node& node) {
+    const std::vector<Node> betas = read_items(node);
+    if (betas.size() != 2) node.refuse("expected two numbers, as in [0.9, 0.98]");
+    optimizer.beta1 = read_number(betas[0], kBelowOne);
+    optimizer.beta2 = read_number(betas[1], kBelowOne);
+  };
+  return {"betas", read, [&optimizer] {
+            return list_of({number_node(optimizer.beta1).text, number_node(optimizer.beta2).text});
+          }};
+}
+
+Field recompute_field(Recompute& recompute) {
+  Field field = choice_field("recompute", recompute, {"auto", "true", "false"});
+  field.read = [&recompute, read_name = field.read](const Node& node) {
+    const auto answer = parse_boolean(node.text);
+    if (!answer) return read_name(node);
+    recompute = *answer ? Recompute::on : Recompute::off;
+  };
+  return field;
+}
+
+Field precision_field(DType& precision) {
+  const auto read = [&precision](const Node& node) {
+    precision = read_choice(node, {"fp32", "bf16"}) == 0 ? DType::fp32 : DType::bf16;
+  };
+  return {"precision", read, [&precision] { return Node::plain(precision == DType::fp32 ? "fp32" : "bf16"); }};
+}
+
+Field patterns_field(std::string key, std::vector<std::string>& patterns) {
+  const auto read = [&patterns](const Node& node) {
+    patterns.clear();
+    if (node.is(Node::Kind::null) || (node.is(Node::Kind::list) && node.children.empty())) return;
+    for (const Node& item : read_items(node)) patterns.push_back(read_string(item));
+  };
+  const auto write = [&patterns] {
+    Node list = Node::empty(Node::Kind::list);
+    for (const std::string& pattern : patterns) list.add("", Node::string(pattern));
+    return list;
+  };
+  return {std::move(key), read, write};
+}
+
+// Any map turns adapters on, unless its rank is 0.
+Field lora_field(LoraSettings& lora) {
+  constexpr Index kDefaultRank = 16;
+  const Fields fields = {count_field("rank", lora.rank, 0), number_field("alpha", lora.alpha, kPositive),
+                         patterns_field("targets", lora.targets), patterns_field("also_train", lora.also_train)};
+  const auto read = [&lora, fields](const Node& node) {
+    if (lora.rank == 0) lora.rank = kDefaultRank;
+    read_fields(node, fields);
+    if (node.is(Node::Kind::null) || lora.rank == 0) lora = {};
+    if (lora.targets.empty()) node.refuse("'targets' is empty; name the linear layers that get an adapter");
+  };
+  return {"lora", read, [&lora, fields] { return lora.rank > 0 ? write_fields(fields) : Node(); }};
+}
+
+Field lengths_field(std::vector<Index>& lengths) {
+  const auto read = [&lengths](const Node& node) {
+    lengths.clear();
+    for (const Node& item : read_items(node)) lengths.push_back(read_count(item, 1));
+  };
+  const auto write = [&lengths] {
+    Node list = Node::empty(Node::Kind::list);
+    for (const Index length : lengths) list.add("", Node::plain(std::to_string(length)));
+    return list;
+  };
+  return {"lengths", read, write};
+}
+
+Fields eval_fields(EvalRecipe& eval) {
+  return {{"tasks", [&eval](const Node& node) { eval.tasks = read_task_names(node); },
+           [&eval] { return list_of(eval.tasks); }},
+          lengths_field(eval.lengths),
+          count_field("depths", eval.depths, 1),
+          count_field("samples", eval.samples, 1),
+          count_field("every", eval.every, 0),
+          path_field("haystack", eval.haystack),
+          seed_field("seed", eval.seed)};
+}
+
+EvalRecipe read_eval(const Node& node, const Stage& last) {
+  EvalRecipe eval;
+  for (const WeightedTask& task : last.data.tasks) eval.tasks.push_back(task.name);
+  eval.lengths = {last.length};
+  read_fields(node, eval_fields(eval));
+  if (eval.tasks.empty()) node.refuse("name the 'tasks' to evaluate, as the last stage trains on a file");
+  return eval;
+}
+
+}  // namespace
+
+Field moe_field(MoeRecipe& moe) {
+  return section_field("moe", {number_field("bias_rate", moe.bias_rate, kShare),
+                               number_field("balance_weight", moe.balance_weight, kNotNegative)});
+}
+
+Field optimizer_field(OptimizerRecipe& optimizer) {
+  const Fields fields = {choice_field("kind", optimizer.kind, {"adamw", "muon"}),
+                         number_field("lr", optimizer.lr, kNotNegative),
+                         betas_field(optimizer),
+                         number_field("eps", optimizer.eps, kPositive),
+                         number_field("weight_decay", optimizer.weight_decay, kNotNegative),
+                         number_field("clip", optimizer.clip, kNotNegative),
+                         count_field("warmup", optimizer.warmup, 0),
+                         choice_field("schedule", optimizer.schedule, {"cosine", "linear", "constant"}),
+                         number_field("min_lr_ratio", optimizer.min_lr_ratio, kShare)};
+  return section_field("optimizer", fields);
+}
+
+Field eval_field(Recipe& recipe) {
+  const auto read = [&recipe](const Node& node) {
+    if (!node.is(Node::Kind::null)) recipe.eval = read_eval(node, last_stage(recipe));
+  };
+  return {"eval", read, [&recipe] { return recipe.eval ? write_fields(eval_fields(*recipe.eval)) : Node(); }};
+}
+
+Fields tuning_fields(Tuning& tuning) {
+  return {precision_field(tuning.precision), patterns_field("freeze", tuning.frozen), lora_field(tuning.lora)};
+}
+
+Fields model_settings_fields(ModelSettings& settings) {
+  Fields fields = tuning_fields(settings.tuning);
+  fields.insert(fields.begin(), seed_field("seed", settings.seed));
+  fields.insert(fields.end(),
+                {recompute_field(settings.recompute), boolean_field("skip_unread_rows", settings.skip_unread_rows),
+                 attention_field(settings.attention), data_field(settings.data)});
+  return fields;
+}
+
+}  // namespace spantrain

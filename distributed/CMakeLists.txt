@@ -1,0 +1,2 @@
+spantrain_module(distributed)
+target_link_libraries(spantrain_distributed PUBLIC spantrain_kernels)

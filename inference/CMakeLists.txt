@@ -1,0 +1,4 @@
+find_package(nlohmann_json REQUIRED)
+
+spantrain_module(inference)
+target_link_libraries(spantrain_inference PUBLIC spantrain_config nlohmann_json::nlohmann_json)

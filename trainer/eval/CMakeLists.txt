@@ -1,0 +1,2 @@
+spantrain_module(eval)
+target_link_libraries(spantrain_eval PUBLIC spantrain_inference spantrain_report)

@@ -1,0 +1,46 @@
+// An evaluation's progress: a live bar on a terminal; elsewhere, a line for each tenth of the samples, or more if they
+// are slow.
+#pragma once
+
+#include <algorithm>
+#include <string>
+
+#include "core/stopwatch.h"
+#include "core/terminal.h"
+#include "distributed/ranks.h"
+
+namespace spantrain {
+
+class EvalProgress {
+ public:
+  explicit EvalProgress(Index samples) : samples_(samples) {
+    if (is_live_) show_live_line(fmt::format("eval {} 0/{}", progress_bar(0, kBarWidth), samples_));
+  }
+  ~EvalProgress() { end_live_line(); }
+  EvalProgress(const EvalProgress&) = delete;
+  EvalProgress& operator=(const EvalProgress&) = delete;
+
+  void add(double score) {
+    const auto done = static_cast<double>(++done_);
+    score_sum_ += score;
+    const std::string state = fmt::format("{}/{}  score so far {:.1f}", done_, samples_, 100 * score_sum_ / done);
+    if (is_live_) {
+      show_live_line(fmt::format("eval {} {}", progress_bar(done / static_cast<double>(samples_), kBarWidth), state));
+    } else if (done_ % std::max<Index>(samples_ / 10, 10) == 0 || silence_.seconds() >= kLongestSilence) {
+      tell("eval " + state);
+      silence_ = {};
+    }
+  }
+
+ private:
+  static constexpr Index kBarWidth = 22;
+  static constexpr double kLongestSilence = 30;  // seconds
+
+  bool is_live_ = is_first_rank() && has_live_line();
+  Index samples_;
+  Index done_ = 0;
+  double score_sum_ = 0;
+  Stopwatch silence_;
+};
+
+}  // namespace spantrain

@@ -1,0 +1,208 @@
+#include "trainer/eval/evaluation.h"
+
+#include <algorithm>
+#include <bit>
+#include <cmath>
+#include <nlohmann/json.hpp>
+#include <set>
+
+#include "checkpoints/json_object.h"
+#include "core/files.h"
+#include "data/needle_task.h"
+#include "distributed/ranks.h"
+#include "trainer/eval/eval_progress.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr const char* kScores = "scores.json";
+constexpr const char* kPredictions = "predictions.jsonl";
+constexpr const char* kHeatMap = "heatmap.svg";
+constexpr Index kMostSamples = 1'000'000;
+
+// RULER's rows do not name their task, but their file or its folder usually does.
+std::string task_of_file(const fs::path& file) {
+  for (const fs::path& part : {file.filename(), fs::absolute(file).parent_path().filename()}) {
+    for (const std::string& task : needle_task_names()) {
+      if (part.string().find(task) != std::string::npos) return task;
+    }
+  }
+  return file.stem().string();
+}
+
+// Rows fall a little short of the length that they were made for: round up to 2^n or 1.5 * 2^n.
+Index nominal_length(Index tokens) {
+  const auto power = static_cast<Index>(std::bit_ceil(static_cast<std::uint64_t>(tokens)));
+  return tokens <= power / 4 * 3 ? power / 4 * 3 : power;
+}
+
+// Where the earliest answer lies in the input, to the nearest 10%; 0 if none is there.
+double depth_of(const RulerSample& row) {
+  std::size_t earliest = std::string::npos;
+  for (const std::string& output : row.outputs) earliest = std::min(earliest, row.input.find(output));
+  if (earliest >= row.input.size()) return 0;
+  return 10 * std::round(10 * static_cast<double>(earliest) / static_cast<double>(row.input.size()));
+}
+
+CellKey cell_of(const RulerSample& row, const std::string& file_task, const Tokenizer& tokenizer) {
+  const nlohmann::json fields = nlohmann::json::parse(row.json);
+  const nlohmann::json task = fields.value("task", nlohmann::json());
+  Index length = as_count(fields.value("length", nlohmann::json())).value_or(0);
+  if (length == 0) length = tokenizer.count(row.input) + tokenizer.count(row.answer_prefix) + kRulerAnswerTokens;
+  return {task.is_string() ? task.get<std::string>() : file_task, nominal_length(length), depth_of(row)};
+}
+
+// For the trip between ranks.
+std::string packed_answer(const Evaluation::Answer& answer) {
+  nlohmann::json fields = nlohmann::json::array({answer.text, answer.score, answer.exact});
+  if (const auto& miss = answer.miss) fields.insert(fields.end(), {miss->kind, miss->output, miss->token});
+  return fields.dump();
+}
+
+Evaluation::Answer unpacked_answer(const std::string& bytes) {
+  const nlohmann::json fields = nlohmann::json::parse(bytes);
+  Evaluation::Answer answer{fields[0].get<std::string>(), fields[1].get<double>(), fields[2].get<bool>(), {}};
+  if (fields.size() > 3)
+    answer.miss = {fields[3].get<MissKind>(), fields[4].get<std::string>(), fields[5].get<Index>()};
+  return answer;
+}
+
+}  // namespace
+
+Evaluation::Evaluation(const EvalGrid& grid, const Tokenizer& tokenizer)
+    : tokenizer_(tokenizer), template_(grid.data.prompt_template), order_(grid.data.answer_order) {
+  const std::set<std::string> tasks(grid.tasks.begin(), grid.tasks.end());
+  const std::set<Index> lengths(grid.lengths.begin(), grid.lengths.end());
+  const Index count =
+      checked_product(checked_product(std::ssize(tasks) * std::ssize(lengths), grid.depths), grid.samples);
+  require(count > 0 && count <= kMostSamples, "tasks x lengths x depths x samples is {}, and must be from 1 to {}",
+          count, kMostSamples);
+
+  DataSettings data = grid.data;
+  data.files.clear();
+  data.tasks.clear();
+  for (const std::string& task : tasks) data.tasks.push_back({task});
+  const auto generator = std::make_shared<const RulerGenerator>(data, grid.prose, tokenizer, grid.seed);
+  for (const std::string& task : tasks) {
+    for (const Index length : lengths) {
+      generator->check_length(task, length);
+      for (Index place = 0; place < grid.depths; ++place) {
+        const double depth =
+            grid.depths == 1 ? 50 : static_cast<double>(100 * place) / static_cast<double>(grid.depths - 1);
+        const CellKey cell{task, length, depth};
+        for (Index number = 0; number < grid.samples; ++number) {
+          cases_.push_back({cell, [=] { return generator->sample(task, length, number, depth / 100); }, true});
+        }
+      }
+    }
+  }
+}
+
+Evaluation::Evaluation(const fs::path& file, const PromptTemplate& prompt_template, const Tokenizer& tokenizer,
+                       std::optional<Index> samples, AnswerOrder order)
+    : tokenizer_(tokenizer), template_(prompt_template), order_(order) {
+  require(samples.value_or(1) > 0, "a cell needs at least one sample");
+  const std::string file_task = task_of_file(file);
+  std::map<CellKey, Index> seen;
+  for_each_ruler_row(file, [&](const RulerSample& row, RulerRowReader read_again) {
+    const CellKey cell = cell_of(row, file_task, tokenizer);
+    if (!samples || ++seen[cell] <= *samples) cases_.push_back({cell, std::move(read_again), false});
+  });
+}
+
+Index Evaluation::longest() const {
+  return std::ranges::max_element(cases_, {}, [](const Case& item) { return item.cell.length; })->cell.length;
+}
+
+std::optional<Evaluation::Answer> Evaluation::answer_case(const Model& model, GenerationOptions options,
+                                                          const Case& item) const {
+  std::vector<Index> prompt;
+  std::vector<std::string> outputs;
+  {
+    RulerSample sample = item.sample();
+    prompt = tokenizer_.encode(sample.prompt(template_));
+    outputs = std::move(sample.outputs);
+  }
+  std::vector<Choice> choices;
+  options.choices = &choices;
+  const auto tokens = generate(model, prompt, options);
+  if (!tokens) return std::nullopt;
+
+  const std::string text = tokenizer_.decode(*tokens);
+  Answer answer{text, ruler_score(text, outputs), exact_match(text, outputs), {}};
+  if (answer.score < 1) answer.miss = diagnose_miss(tokenizer_, prompt, *tokens, choices, outputs, order_);
+  return answer;
+}
+
+// The answers to the cases from `first` on, one by each rank. None if any rank was stopped.
+std::vector<Evaluation::Answer> Evaluation::answer_round(const Model& model, const GenerationOptions& options,
+                                                         Index first) const {
+  const Index count = std::min<Index>(world().size, std::ssize(cases_) - first);
+  const bool has_case = world().rank < count;
+  const std::optional<Answer> own = has_case ? answer_case(model, options, cases_[first + world().rank]) : std::nullopt;
+  model.keep_company();
+  if (on_any_rank(has_case && !own)) return {};
+
+  const std::vector<std::string> gathered = gather_from_ranks(own ? packed_answer(*own) : "");
+  std::vector<Answer> answers;
+  for (Index rank = 0; rank < count; ++rank) answers.push_back(unpacked_answer(gathered[rank]));
+  return answers;
+}
+
+// The sample is made again here: keeping long prompts would cost more than that.
+std::string Evaluation::prediction_line(Index number, const Answer& answer) const {
+  using Row = nlohmann::ordered_json;
+  const Case& item = cases_[number];
+  RulerSample sample = item.sample();
+  Row row = Row::parse(sample.json);
+  if (!row["task"].is_string()) row["task"] = item.cell.task;
+  if (item.is_generated) row["depth"] = item.cell.depth;
+  // RULER's scorer needs these two.
+  if (!row.contains("index")) row["index"] = number;
+  if (Row& others = row["others"]; !others.is_object())
+    others = others.is_null() ? Row::object() : Row{{"value", others}};
+  const std::optional<Miss>& miss = answer.miss;
+  row["miss"] = miss ? Row(name_of(miss->kind)) : Row();
+  row["miss_at"] = miss ? Row{{"output", miss->output}, {"token", miss->token}} : Row();
+  sample.json = row.dump(-1, ' ', false, Row::error_handler_t::replace);
+  return sample.json_with_prediction(answer.text) + "\n";
+}
+
+std::optional<Scores> Evaluation::run(const Model& model, const fs::path& out, bool skip_unread_rows,
+                                      const std::function<bool()>& should_stop) const {
+  const FolderKind kind{kScores, {kPredictions, kHeatMap}};
+  on_first_rank_alone([&] { check_output_folder(out, kind); });
+  GenerationOptions options;
+  options.max_new_tokens = kRulerAnswerTokens;
+  options.skip_unread_rows = skip_unread_rows;
+  options.should_stop = should_stop;
+  if (template_.is_nemotron()) options.end_of_turn = tokenizer_.find(kEndOfTurn);
+
+  EvalProgress progress(std::ssize(cases_));
+  Scores scores;
+  std::vector<Answer> answers;
+  while (answers.size() < cases_.size()) {
+    const std::vector<Answer> fresh = answer_round(model, options, std::ssize(answers));
+    if (fresh.empty()) return std::nullopt;
+    for (const Answer& answer : fresh) {
+      const std::optional<MissKind> miss = answer.miss ? std::optional(answer.miss->kind) : std::nullopt;
+      scores.cells[cases_[answers.size()].cell].add(Tally::of_sample(answer.score, answer.exact, miss));
+      answers.push_back(answer);
+      progress.add(answer.score);
+    }
+  }
+
+  const auto fill = [&](const fs::path& aside) {
+    AtomicFile lines(aside / kPredictions);
+    for (Index i = 0; i < std::ssize(answers); ++i) lines.write(prediction_line(i, answers[i]));
+    lines.commit();
+    write_file(aside / kScores, scores.json());
+    write_file(aside / kHeatMap, scores.heat_map());
+  };
+  on_first_rank_alone([&] { write_folder(out, kind, fill); });
+  return scores;
+}
+
+}  // namespace spantrain

@@ -1,0 +1,78 @@
+#include "trainer/eval/scores.h"
+
+#include <nlohmann/json.hpp>
+#include <vector>
+
+#include "core/terminal.h"
+#include "core/text.h"
+#include "trainer/report/heat_map.h"
+
+namespace spantrain {
+
+void Tally::add(const Tally& other) {
+  samples_ += other.samples_;
+  score_sum_ += other.score_sum_;
+  exact_sum_ += other.exact_sum_;
+  routing_misses_ += other.routing_misses_;
+  reading_misses_ += other.reading_misses_;
+}
+
+Tally Tally::of_sample(double ruler_score, bool exact_match, std::optional<MissKind> miss) {
+  Tally tally;
+  tally.samples_ = 1;
+  tally.score_sum_ = ruler_score;
+  tally.exact_sum_ = exact_match ? 1 : 0;
+  tally.routing_misses_ = miss == MissKind::routing ? 1 : 0;
+  tally.reading_misses_ = miss == MissKind::reading ? 1 : 0;
+  return tally;
+}
+
+Tally Scores::total() const {
+  Tally sum;
+  for (const auto& [key, tally] : cells) sum.add(tally);
+  return sum;
+}
+
+std::string Scores::json() const {
+  const auto fields_of = [](const Tally& tally) -> nlohmann::json {
+    return {{"samples", tally.samples()},
+            {"score", tally.score()},
+            {"exact", tally.exact()},
+            {"routing_misses", tally.routing_misses()},
+            {"reading_misses", tally.reading_misses()}};
+  };
+  nlohmann::json result = fields_of(total());
+  result["cells"] = nlohmann::json::array();
+  for (const auto& [key, tally] : cells) {
+    nlohmann::json& cell = result["cells"].emplace_back(fields_of(tally));
+    cell.update({{"task", key.task}, {"length", key.length}, {"depth", key.depth}});
+  }
+  return printable(result.dump(2, ' ', false, nlohmann::json::error_handler_t::replace)) + "\n";
+}
+
+std::string Scores::heat_map() const {
+  std::vector<HeatMapCell> list;
+  list.reserve(cells.size());
+  for (const auto& [key, tally] : cells) {
+    list.push_back({key.task, key.length, key.depth, tally.samples(), tally.score(), tally.exact(),
+                    tally.routing_misses(), tally.reading_misses()});
+  }
+  return heat_map_svg(list);
+}
+
+std::string Scores::table() const {
+  std::map<std::pair<std::string, Index>, Tally> rows;
+  for (const auto& [key, tally] : cells) rows[{key.task, key.length}].add(tally);
+
+  std::string text = fmt::format("{:<18} {:>7} {:>8} {:>6} {:>6} {:>15} {:>15}\n", "task", "length", "samples", "score",
+                                 "exact", "routing misses", "reading misses");
+  const auto add_line = [&](std::string_view task, std::string_view length, const Tally& tally) {
+    text += fmt::format("{:<18} {:>7} {:>8} {:>6.1f} {:>6.1f} {:>15} {:>15}\n", printable_line(task), length,
+                        tally.samples(), tally.score(), tally.exact(), tally.routing_misses(), tally.reading_misses());
+  };
+  for (const auto& [row, tally] : rows) add_line(row.first, format_length(row.second), tally);
+  add_line("all", "", total());
+  return text;
+}
+
+}  // namespace spantrain

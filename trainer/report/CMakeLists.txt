@@ -1,0 +1,2 @@
+spantrain_module(report)
+target_link_libraries(spantrain_report PUBLIC spantrain_config nlohmann_json::nlohmann_json)

@@ -1,0 +1,125 @@
+#include "trainer/run/inputs.h"
+
+#include <algorithm>
+
+#include "inference/open_model.h"
+
+namespace spantrain {
+namespace {
+
+StoredModel starting_model(const Recipe& recipe) {
+  if (!recipe.model_from.empty()) {
+    require(recipe.model_json.empty(), "{}", explain_absent_model(recipe));
+    StoredModel start = read_model(recipe.model_from);
+    check_weights(start);
+    return start;
+  }
+  StoredModel start;
+  start.config = recipe.model;
+  start.extras.source_config = recipe.model_json;
+  return start;
+}
+
+std::shared_ptr<const SampleSource> open_stage(TrainingData& data, const Recipe& recipe, Index number) {
+  const Stage& stage = recipe.stages[number];
+  const char* key = "data";
+  try {
+    std::shared_ptr<const SampleSource> source = data.open(stage.data, stage.length);
+    key = stage.min_length < stage.length ? "min_length" : "length";
+    source->check_length(stage.min_length);
+    return source;
+  } catch (const InputError& error) {
+    throw InputError("stages.{}.{}: {}", number, key, error.what());
+  }
+}
+
+RowCounts check_validation(TrainingData& data, const Stage& stage, Index number) {
+  try {
+    return data.validation(stage.data, stage.length).counts();
+  } catch (const InputError& error) {
+    throw InputError("stages.{}.data.validation: {}", number, error.what());
+  }
+}
+
+// A resumed run may still owe the validation of a stage that has no steps left.
+void add_stage(Inputs& inputs, const Recipe& recipe, Index number, bool is_ahead) {
+  const Stage& stage = recipe.stages[number];
+  const auto& source =
+      inputs.sources.emplace_back(is_ahead && stage.steps > 0 ? open_stage(inputs.data, recipe, number) : nullptr);
+  const auto note = [&](const char* use, const RowCounts& counts) {
+    if (source == nullptr) return;
+    inputs.row_notes.push_back(fmt::format(
+        "{}{}, {}: {}", counts.all_whole() ? "" : "warning: ", stage_label(recipe, number), use, counts.describe()));
+  };
+  if (source != nullptr) {
+    for (const RowCounts& counts : source->row_counts()) note("training", counts);
+  }
+  if (stage.steps > 0 && !stage.data.validation.empty())
+    note("validation", check_validation(inputs.data, stage, number));
+}
+
+Evaluation open_evaluation(const Recipe& recipe, const EvalRecipe& eval, const Tokenizer& tokenizer) {
+  EvalGrid grid{eval.tasks, eval.lengths, eval.depths, eval.samples, eval.seed, last_stage(recipe).data};
+  if (!eval.haystack.empty()) grid.data.haystack = eval.haystack;
+  const auto trains_on_it = [&grid](const Stage& stage) { return stage.data.haystack == grid.data.haystack; };
+  grid.prose = std::ranges::any_of(recipe.stages, trains_on_it) ? ProsePart::held_out : ProsePart::whole;
+  try {
+    return {grid, tokenizer};
+  } catch (const InputError& error) {
+    throw InputError("eval: {}", error.what());
+  }
+}
+
+}  // namespace
+
+StoredModel with_tokenizer(const Recipe& recipe, StoredModel start) {
+  if (!recipe.tokenizer.empty()) {
+    start.extras.tokenizer = Tokenizer::from_file(recipe.tokenizer).json();
+  } else if (recipe.model_from.empty()) {
+    start.extras.tokenizer = train_tokenizer(recipe.stages.front().data, start.config.vocab_size).json();
+  }
+  return start;
+}
+
+Inputs open_inputs(const Recipe& recipe) {
+  return open_inputs(recipe, with_tokenizer(recipe, starting_model(recipe)), 0);
+}
+
+Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage) {
+  const Tokenizer tokenizer = tokenizer_of(start);
+  const TrainingData data(tokenizer, start.config.end_tokens.front(), recipe.seed);
+  Inputs inputs{std::move(start), tokenizer, data, {}, {}, {}};
+  for (Index stage = 0; stage < std::ssize(recipe.stages); ++stage)
+    add_stage(inputs, recipe, stage, stage >= first_stage);
+  if (recipe.eval) inputs.evaluation = open_evaluation(recipe, *recipe.eval, tokenizer);
+  return inputs;
+}
+
+std::string explain_absent_model(const Recipe& recipe) {
+  return fmt::format(
+      "model.from: {} does not exist. To train, download the model to there, or name its folder with --set "
+      "model.from=FOLDER",
+      recipe.model_from.string());
+}
+
+std::vector<std::string> recipe_warnings(const Recipe& recipe, const ModelConfig& config) {
+  std::vector<std::string> warnings;
+  const auto balances = [](const Stage& stage) { return stage.moe.bias_rate > 0 || stage.moe.balance_weight > 0; };
+  if (config.pattern.find('E') == std::string::npos && std::ranges::any_of(recipe.stages, balances))
+    warnings.emplace_back("warning: 'moe' has no effect, as the model has no layer of experts");
+  std::vector<SpanSettings> reported;
+  for (Index number = 0; number < std::ssize(recipe.stages); ++number) {
+    const Stage& stage = recipe.stages[number];
+    const AttentionSettings& attention = stage.attention.settings;
+    if (std::ranges::count(reported, attention.spans) > 0) continue;
+    Index length = stage.length;
+    if (recipe.eval && &stage == &last_stage(recipe)) length = std::max(length, std::ranges::max(recipe.eval->lengths));
+    const std::optional<std::string> warning = unreachable_keys(attention, length);
+    if (!warning) continue;
+    reported.push_back(attention.spans);
+    warnings.push_back(fmt::format("warning: {}: {}", stage_label(recipe, number), *warning));
+  }
+  return warnings;
+}
+
+}  // namespace spantrain

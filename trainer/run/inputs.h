@@ -1,0 +1,39 @@
+// What a recipe points to, opened and checked before any work.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "checkpoints/stored_model.h"
+#include "config/recipe.h"
+#include "data/tokenizer.h"
+#include "data/training_data.h"
+#include "trainer/eval/evaluation.h"
+
+namespace spantrain {
+
+struct Inputs {
+  StoredModel start;  // has no weights if the model is made from scratch
+  Tokenizer tokenizer;
+  TrainingData data;
+  std::vector<std::shared_ptr<const SampleSource>> sources;  // by stage; null for one that has no steps to do
+  std::optional<Evaluation> evaluation;
+  std::vector<std::string> row_notes;  // what becomes of the rows of each file in each of those stages
+};
+
+// For a new run. Trains the tokenizer if the recipe says so.
+Inputs open_inputs(const Recipe& recipe);
+// With the weights and the tokenizer of a checkpoint, for the stages from `first_stage` on.
+Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage);
+
+// `start` with the recipe's tokenizer in place of its own, or with a new one if it is made from scratch.
+StoredModel with_tokenizer(const Recipe& recipe, StoredModel start);
+
+// Says that `model.from` is not there, for a recipe that describes it.
+std::string explain_absent_model(const Recipe& recipe);
+
+// A line for each setting that works but is unlikely to be meant.
+std::vector<std::string> recipe_warnings(const Recipe& recipe, const ModelConfig& config);
+
+}  // namespace spantrain

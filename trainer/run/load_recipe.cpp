@@ -1,0 +1,69 @@
+#include "trainer/run/load_recipe.h"
+
+#include <algorithm>
+#include <map>
+
+#include "config/model_section.h"
+#include "config/shipped.h"
+#include "data/tokenizer.h"
+#include "inference/open_model.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr Index kDefaultVocabulary = 1024;
+
+// For a recipe with `model.from`, whose attention starts from that model's.
+Recipe read_fine_tune(const Node& root, Recipe draft, const Recipe* resumed) {
+  const Node& section = *root.find("model");
+  std::error_code error;
+  if (fs::exists(draft.model_from, error)) {
+    const ModelConfig config = read_model_config(draft.model_from);
+    check_description(section, config);
+    return read_recipe(root, config.attention.settings);
+  }
+  if (resumed != nullptr) return read_recipe(root, resumed->attention.settings);
+  if (error) check_exists(*section.find("from"));
+  describe_absent_model(section, draft);
+  Recipe recipe = read_recipe(root, draft.model.attention.settings);
+  recipe.model_json = draft.model_json;
+  recipe.model = draft.model;
+  return recipe;
+}
+
+// The `model` keys of a model from scratch that follow from its tokenizer, unless the recipe gives them.
+std::map<std::string, std::string> vocabulary_keys(const Recipe& recipe, const Recipe* resumed) {
+  if (recipe.tokenizer.empty()) return {{"vocab_size", std::to_string(kDefaultVocabulary)}};
+  const bool is_gone = resumed != nullptr && !fs::exists(recipe.tokenizer);
+  if (is_gone) {
+    return {{"vocab_size", std::to_string(resumed->model.vocab_size)},
+            {"eos_token_id", std::to_string(resumed->model.end_tokens.front())}};
+  }
+  const Tokenizer tokenizer = Tokenizer::from_file(recipe.tokenizer);
+  Index end_token = ModelConfig().end_tokens.front();
+  for (const char* text : {"<|end_of_text|>", "<|endoftext|>", "</s>"})
+    end_token = tokenizer.find(text).value_or(end_token);
+  return {{"vocab_size", std::to_string(tokenizer.vocab_size())}, {"eos_token_id", std::to_string(end_token)}};
+}
+
+}  // namespace
+
+Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed) {
+  const fs::path path = find_recipe(path_or_name);
+  Node root = read_yaml(path);
+  for (const std::string& assignment : sets) apply_set(root, assignment);
+  // The first reading checks every key. The second has the defaults that lie in other files.
+  const Recipe draft = read_recipe(root);
+  check_files(root, resumed != nullptr);
+
+  if (!draft.model_from.empty()) return read_fine_tune(root, draft, resumed);
+  Node& model = *std::ranges::find(root.children, "model", &Node::key);
+  for (const auto& [key, value] : vocabulary_keys(draft, resumed)) {
+    if (model.find(key) == nullptr) model.add(key, Node::plain(value)).origin = model.origin;
+  }
+  return model.find("model_type") == nullptr ? read_recipe(root) : read_recipe(root, draft.model.attention.settings);
+}
+
+}  // namespace spantrain

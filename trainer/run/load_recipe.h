@@ -1,0 +1,16 @@
+// From a RECIPE argument to a recipe, with the defaults that lie in its model's and its tokenizer's files.
+#pragma once
+
+#include <span>
+#include <string>
+
+#include "config/recipe.h"
+
+namespace spantrain {
+
+// Reads a recipe file, or the shipped recipe of that name, applies each KEY=VALUE of `sets`, and checks every key and
+// that the files it names are there. `resumed` is the recipe of the checkpoint that the run goes on from, if any:
+// `model.from` and `tokenizer` need not exist then. Nor need a `model.from` that the recipe describes.
+Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed = nullptr);
+
+}  // namespace spantrain

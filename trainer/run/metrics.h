@@ -1,0 +1,33 @@
+// metrics.jsonl: one line a step.
+#pragma once
+
+#include <filesystem>
+#include <string>
+
+#include "core/files.h"
+#include "trainer/step/trainer.h"
+
+namespace spantrain {
+
+class MetricsLog {
+ public:
+  // Keeps the file's whole lines up to `last_step`, and drops the rest: those steps will be done again.
+  MetricsLog(const std::filesystem::path& path, Index last_step);
+
+  // `cursor` is the one after the step. Returns the line.
+  std::string append(const Recipe& recipe, const Cursor& cursor, const StepReport& report, Index peak_bytes);
+  // Whether the file ends with the line of the last step done, and that has no validation loss yet.
+  bool lacks_validation() const { return lacks_validation_; }
+  // Into that line.
+  void add_validation(double loss);
+  // To the disk, so that a checkpoint never gets there before the lines of its steps.
+  void sync() const { file_.sync(); }
+
+ private:
+  MetricsLog(const std::filesystem::path& path, Index last_step, const std::string& lines);
+
+  GrowingFile file_;
+  bool lacks_validation_ = false;
+};
+
+}  // namespace spantrain

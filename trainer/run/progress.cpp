@@ -1,0 +1,76 @@
+#include "trainer/run/progress.h"
+
+#include <algorithm>
+
+#include "core/terminal.h"
+#include "core/units.h"
+
+namespace spantrain {
+namespace {
+
+constexpr double kLiveSeconds = 0.5;
+constexpr double kLogSeconds = 5;
+constexpr Index kStageBarWidth = 16;
+
+}  // namespace
+
+Progress::Progress(const Recipe& recipe) : recipe_(recipe), is_terminal_(is_first_rank() && has_live_line()) {}
+
+void Progress::add(const Cursor& cursor, const StepReport& report, Index peak_bytes) {
+  interval_.steps += 1;
+  interval_.tokens += static_cast<double>(report.tokens);
+  interval_.seconds += report.seconds;
+  interval_.sum += report.score;
+  add_loads(interval_.expert_loads, report.expert_loads);
+  step_ = cursor.step;
+  stage_ = cursor.stage;
+  stage_steps_ = cursor.stage_steps;
+  peak_bytes_ = std::max(peak_bytes_, peak_bytes);
+  lr_ = report.lr;
+  tokens_left_ = tokens_left(recipe_, cursor);
+  if (interval_.clock.seconds() >= (is_terminal_ ? kLiveSeconds : kLogSeconds)) show();
+}
+
+void Progress::flush() {
+  if (interval_.steps > 0) show();
+  end_live_line();
+}
+
+std::vector<Progress::Figure> Progress::figures() const {
+  const StepScore& sum = interval_.sum;
+  const auto steps = static_cast<double>(interval_.steps);
+  const double rate = interval_.tokens / interval_.seconds;
+  std::vector<Figure> all{{fmt::format("step {}", step_), 4},
+                          {fmt::format("loss {:.4f}", sum.loss / steps), 9},
+                          {fmt::format("acc {:.0f}%", 100 * sum.accuracy / steps), 7}};
+  if (sum.searches > 0) all.push_back({fmt::format("hits {:.0f}%", 100 * sum.hit_rate()), 6});
+  if (!interval_.expert_loads.empty())
+    all.push_back({fmt::format("load {:.1f}x", largest_load(interval_.expert_loads)), 3});
+  all.insert(all.end(), {{fmt::format("lr {:.1e}", lr_), 1},
+                         {format_count(rate) + " tokens/s", 5},
+                         {format_bytes(peak_bytes_), 2},
+                         {format_duration(tokens_left_ / rate) + " left", 8}});
+  return all;
+}
+
+// `room` is for all but the bar.
+std::string Progress::line(std::string_view bar, std::size_t room) const {
+  for (std::vector<Figure> shown = figures();; shown.erase(std::ranges::min_element(shown, {}, &Figure::importance))) {
+    std::string text = fmt::format("stage {} {}{}/{}", stage_, bar, stage_steps_, recipe_.stages[stage_].steps);
+    for (const Figure& figure : shown) text += "  " + figure.text;
+    if (text.size() - bar.size() <= room || shown.empty()) return text;
+  }
+}
+
+void Progress::show() {
+  if (is_terminal_) {
+    const double share = static_cast<double>(stage_steps_) / static_cast<double>(recipe_.stages[stage_].steps);
+    const Index room = std::max<Index>(live_line_width() - kStageBarWidth - 1, 0);
+    show_live_line(line(progress_bar(share, kStageBarWidth) + " ", room));
+  } else {
+    tell(line("", std::string::npos));
+  }
+  interval_ = {};
+}
+
+}  // namespace spantrain

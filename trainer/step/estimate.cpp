@@ -1,0 +1,265 @@
+#include "trainer/step/estimate.h"
+
+#include <algorithm>
+#include <cmath>
+#include <map>
+
+#include "core/text.h"
+#include "trainer/step/flops.h"
+#include "trainer/step/trainer.h"
+
+namespace spantrain {
+namespace {
+
+constexpr int kMostRanksSuggested = 1024;
+
+// What a stage's samples are like.
+struct SampleShape {
+  Index longest = 0;
+  Index most_supervised = 0;  // tokens, of a sample that long
+  Index supervised = 0;       // of a typical one
+};
+
+Index mean_length(const Stage& stage) { return (stage.min_length + stage.length) / 2; }
+
+// The answers' length depends on the haystack's only through the number of keys that fit.
+SampleShape shape_of_tasks(const SampleSource* source, const Stage& stage) {
+  constexpr Index kTypical = 10;
+  const bool keys_vary = stage.data.keys > 1;
+  const Index samples = keys_vary ? 16 : 8;
+  const Index length = keys_vary ? stage.length : stage.min_length;
+  Index answer = source == nullptr ? std::min(kTypical, stage.length - 1) : 1;
+  for (Index number = 0; number < samples && source != nullptr; ++number) {
+    answer = std::max(answer, std::ssize(source->sample(number, length).supervised));
+  }
+  return {stage.length, answer, answer};
+}
+
+// A file's rows may have loss on any share of their tokens, up to all but the first.
+SampleShape shape_of_rows(const SampleSource* source, const Stage& stage) {
+  if (source == nullptr) return {stage.length, stage.length - 1, mean_length(stage) - 1};
+  Index longest = stage.data.tasks.empty() ? 0 : stage.length;
+  for (const RowCounts& counts : source->row_counts()) longest = std::clamp(counts.longest, longest, stage.length);
+
+  constexpr Index kSampledTokens = Index{2} << 20;
+  Index most = 1;
+  double supervised = 0;
+  double tokens = 0;
+  for (Index number = std::clamp<Index>(kSampledTokens / stage.length, 8, 256) - 1; number >= 0; --number) {
+    const TrainingSample sample = source->sample(number, stage.min_length);
+    most = std::max(most, ceil_div(std::ssize(sample.supervised) * (longest - 1), std::ssize(sample.tokens) - 1));
+    supervised += static_cast<double>(sample.supervised.size());
+    tokens += static_cast<double>(sample.tokens.size());
+  }
+  return {longest, most, std::lround(supervised / tokens * static_cast<double>(mean_length(stage)))};
+}
+
+// Of the first rank, which has the most sequences.
+Index largest_micro_batch(const Stage& stage, int ranks) {
+  return std::min(stage.micro_batch, ceil_div(stage.batch, ranks));
+}
+
+Batch largest_batch(Index sequences, const SampleShape& shape) {
+  TrainingSample sample{std::vector<Index>(shape.longest), {}};
+  for (Index position = shape.longest - shape.most_supervised; position < shape.longest; ++position)
+    sample.supervised.push_back({position, {0, 1}});
+  Batch batch;
+  for (Index number = 0; number < sequences; ++number) append_sample(batch, sample);
+  return batch;
+}
+
+template <class Counts>
+Index count_parameters(Model& model, Counts counts) {
+  Index count = 0;
+  for (const Parameter* parameter : model.parameters()) count += counts(*parameter) ? parameter->size() : 0;
+  return count;
+}
+
+// A model and its optimizer as the first rank holds them, on the device that only counts. One at a time.
+class Rehearsal {
+ public:
+  Rehearsal(const Recipe& recipe, const ModelConfig& config, Spread spread, Index budget)
+      : recipe_(recipe),
+        ranks_(spread.ranks),
+        budget_(budget),
+        model_(config, Device::rehearsal, recipe.tuning, spread),
+        optimizer_(model_) {}
+
+  bool has_room_for_a_step() const { return memory_use(Device::rehearsal).current < budget_; }
+
+  // With recompute if the recipe asks for it, or allows it and the stage needs it.
+  void plan_memory(const Stage& stage, const SampleShape& shape, StagePlan& plan) {
+    plan.recompute = recipe_.recompute == Recompute::on;
+    plan.memory = step(stage, shape, plan.recompute);
+    if (recipe_.recompute != Recompute::automatic || plan.memory.peak <= budget_) return;
+    const MemoryUse lighter = step(stage, shape, true);
+    plan.recompute = lighter.peak < plan.memory.peak;
+    if (plan.recompute) plan.memory = lighter;
+  }
+
+ private:
+  MemoryUse step(const Stage& stage, const SampleShape& shape, bool recompute) {
+    model_.set_attention(stage.attention.settings, recipe_.seed);
+    reset_peak_memory(Device::rehearsal);
+    model_.forward_backward(largest_batch(largest_micro_batch(stage, ranks_), shape),
+                            step_options(recipe_, stage, recompute));
+    // AdamW takes no memory of its own.
+    if (stage.optimizer.kind == OptimizerKind::muon) optimizer_.update(stage.optimizer, stage.optimizer.lr, 0);
+    return memory_use(Device::rehearsal);
+  }
+
+  const Recipe& recipe_;
+  int ranks_;
+  Index budget_;
+  Model model_;
+  Optimizer optimizer_;
+};
+
+class Planner {
+ public:
+  Planner(const Recipe& recipe, const ModelConfig& config, std::span<const std::shared_ptr<const SampleSource>> sources,
+          Index budget)
+      : recipe_(recipe), config_(config) {
+    plan_.budget = budget;
+    plan_.stages.resize(recipe.stages.size());
+    for (Index number = 0; number < std::ssize(recipe.stages); ++number) {
+      const Stage& stage = recipe.stages[number];
+      const auto shape_of = stage.data.files.empty() ? shape_of_tasks : shape_of_rows;
+      if (stage.steps > 0) shapes_[number] = shape_of(sources[number].get(), stage);
+    }
+    count_work();
+  }
+
+  Plan plan_for(int ranks) const {
+    if (ranks > 1 && !recipe_.sharding) {
+      // Sharding the optimizer sends no more than sharding nothing, so it comes before recompute.
+      const std::optional<Plan> whole = fitting({Sharding::none, 0, ranks});
+      const auto is_forced = [this](const StagePlan& s) { return s.recompute && recipe_.recompute != Recompute::on; };
+      if (whole && std::ranges::none_of(whole->stages, is_forced)) return *whole;
+      if (const std::optional<Plan> plan = fitting({Sharding::optimizer, 0, ranks})) return *plan;
+    }
+    const Sharding sharding = ranks == 1 ? Sharding::none : recipe_.sharding.value_or(Sharding::full);
+    Plan plan = rehearse({sharding, 0, ranks}, false).value();
+    const auto fits = [&plan](const StagePlan& stage) { return stage.memory.peak <= plan.budget; };
+    if (!std::ranges::all_of(plan.stages, fits)) plan.would_fit = cure_for(plan);
+    return plan;
+  }
+
+ private:
+  // All that does not depend on the ranks.
+  void count_work() {
+    Model model(config_, Device::rehearsal, recipe_.tuning);
+    for (const auto& [number, shape] : shapes_) {
+      const Stage& stage = recipe_.stages[number];
+      model.set_attention(stage.attention.settings, recipe_.seed);
+      const Index trained = count_parameters(model, [](const Parameter& p) { return p.trained; });
+      require(trained > 0, "{} has nothing to train: 'freeze' covers every parameter that it uses",
+              stage_label(recipe_, number));
+      plan_.trained_parameters = std::max(plan_.trained_parameters, trained);
+      plan_.stages[number].tokens = tokens_per_step(stage) * static_cast<double>(stage.steps);
+      plan_.stages[number].flops =
+          sequence_flops(model, mean_length(stage), shape.supervised, recipe_.skip_unread_rows) *
+          static_cast<double>(stage.batch) * static_cast<double>(stage.steps);
+    }
+    plan_.parameters =
+        count_parameters(model, [](const Parameter& p) { return p.role != Role::adapter && p.role != Role::buffer; });
+  }
+
+  // With `must_fit`, gives up as early as it can: late stages tend to be the largest.
+  std::optional<Plan> rehearse(Spread spread, bool must_fit) const {
+    Rehearsal rehearsal(recipe_, config_, spread, plan_.budget);
+    if (must_fit && !rehearsal.has_room_for_a_step()) return {};
+    Plan plan = plan_;
+    plan.ranks = spread.ranks;
+    plan.sharding = spread.sharding;
+    for (auto entry = shapes_.rbegin(); entry != shapes_.rend(); ++entry) {
+      const auto& [number, shape] = *entry;
+      rehearsal.plan_memory(recipe_.stages[number], shape, plan.stages[number]);
+      if (must_fit && !plan.fits(number)) return {};
+    }
+    return plan;
+  }
+
+  std::optional<Plan> fitting(Spread spread) const { return rehearse(spread, true); }
+
+  std::optional<Spread> cure_for(const Plan& misfit) const {
+    if (!fitting({Sharding::full, 0, kMostRanksSuggested})) return {};
+    for (const Sharding sharding : {Sharding::optimizer, Sharding::full}) {
+      const Spread spread{sharding, 0, misfit.ranks};
+      if (misfit.ranks > 1 && sharding > misfit.sharding && fitting(spread)) return spread;
+    }
+    for (int ranks = 2; ranks <= kMostRanksSuggested; ranks *= 2) {
+      const Spread spread{Sharding::full, 0, ranks};
+      if (ranks > misfit.ranks && fitting(spread)) return spread;
+    }
+    return {};
+  }
+
+  const Recipe& recipe_;
+  const ModelConfig& config_;
+  std::map<Index, SampleShape> shapes_;  // by stage, of those that have steps
+  Plan plan_;                            // without memory
+};
+
+std::string describe_cure(const Recipe& recipe, const Plan& plan, const Spread& cure) {
+  if (cure.ranks == plan.ranks) return "sharding: " + name_of(cure.sharding);
+  const bool is_allowed = recipe.sharding.value_or(cure.sharding) == cure.sharding;
+  return fmt::format("{} ranks that each have {}{}", cure.ranks, format_bytes(plan.budget),
+                     is_allowed ? "" : ", and sharding: " + name_of(cure.sharding));
+}
+
+}  // namespace
+
+// The rest is for the pool's idle blocks and the program. Ranks share a machine's memory, but not a GPU.
+Index memory_budget(Device device, int local_ranks) {
+  return memory_capacity(device) / (device == Device::cpu ? local_ranks : 1) / 100 * 85;
+}
+
+Plan make_plan(const Recipe& recipe, const ModelConfig& config,
+               std::span<const std::shared_ptr<const SampleSource>> sources, Index budget, int ranks) {
+  return Planner(recipe, config, sources, budget).plan_for(ranks);
+}
+
+Sharding agreed_sharding(const Plan& plan) {
+  return static_cast<Sharding>(std::lround(max_over_ranks(static_cast<int>(plan.sharding))));
+}
+
+std::optional<std::string> idle_ranks(const Recipe& recipe, const Plan& plan) {
+  for (Index number = 0; number < std::ssize(recipe.stages); ++number) {
+    const Stage& stage = recipe.stages[number];
+    if (stage.steps == 0 || stage.batch >= plan.ranks) continue;
+    return fmt::format("warning: {} has a batch of {}, which leaves {} of the {} ranks without a sequence",
+                       stage_label(recipe, number), stage.batch, plan.ranks - stage.batch, plan.ranks);
+  }
+  return {};
+}
+
+std::string explain_misfit(const Recipe& recipe, const Plan& plan, Index stage) {
+  const MemoryUse& memory = plan.stages[stage].memory;
+  Index fixed = 0;
+  for (const Purpose purpose : {Purpose::weights, Purpose::gradients, Purpose::optimizer}) {
+    fixed += memory.at_peak[static_cast<std::size_t>(purpose)];
+  }
+  std::vector<std::string> cures;
+  if (fixed < plan.budget) {
+    if (recipe.recompute == Recompute::off) cures.emplace_back("recompute: auto");
+    if (!recipe.skip_unread_rows) cures.emplace_back("skip_unread_rows: true");
+    if (largest_micro_batch(recipe.stages[stage], plan.ranks) > 1)
+      cures.push_back(fmt::format("a smaller stages.{}.micro_batch", stage));
+    cures.push_back(fmt::format("a shorter stages.{}.length", stage));
+  } else if (!plan.would_fit) {
+    cures.push_back(fmt::format("more ranks with a shorter stages.{}.length", stage));
+  }
+  if (recipe.tuning.precision == DType::fp32) cures.emplace_back("precision: bf16");
+  if (recipe.tuning.lora.rank == 0 && !recipe.model_from.empty()) cures.emplace_back("lora");
+  cures.emplace_back("a smaller model");
+  const std::string each = plan.ranks == 1 ? "" : fmt::format(" on each of {} ranks", plan.ranks);
+  const std::string advice =
+      plan.would_fit ? fmt::format("The run would fit with {}. Or try", describe_cure(recipe, plan, *plan.would_fit))
+                     : "Try";
+  return fmt::format("{} does not fit in memory: it needs {}{} ({}), of {} available. {} {}.",
+                     stage_label(recipe, stage), format_bytes(memory.peak), each, describe_peak(memory),
+                     format_bytes(plan.budget), advice, join(cures, ", or "));
+}
+
+}  // namespace spantrain

@@ -1,0 +1,53 @@
+// What each stage will cost, known before any weight is loaded.
+#pragma once
+
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "config/recipe.h"
+#include "data/training_sample.h"
+#include "kernels/memory.h"
+
+namespace spantrain {
+
+struct StagePlan {
+  double tokens = 0;
+  double flops = 0;  // forward and backward, without what recompute repeats
+  bool recompute = false;
+  MemoryUse memory;  // of the rank that needs most
+};
+
+struct Plan {
+  Index parameters = 0;          // at the end of the run, without adapters or the routers' biases
+  Index trained_parameters = 0;  // in the stage that trains the most, with adapters
+  Index budget = 0;              // bytes a rank
+  int ranks = 1;
+  Sharding sharding = Sharding::none;
+  std::vector<StagePlan> stages;
+  std::optional<Spread> would_fit;  // if a stage does not: another sharding, or more ranks with the same budget
+
+  bool fits(Index stage) const { return stages[stage].memory.peak <= budget; }
+};
+
+// The share of a device's memory that one rank's tensors may take, with so many ranks on the machine.
+Index memory_budget(Device device, int local_ranks = world().local_size);
+
+// Rehearses each stage's largest micro-batch on a device that only counts memory. `sources` tell how many rows
+// carry loss; for a null one, that is a typical answer's, or all with a file. Refuses a tuning that does not suit the
+// model, or that leaves a stage nothing to train. What the recipe leaves to it is the lightest that fits, or else
+// whatever needs least memory.
+Plan make_plan(const Recipe& recipe, const ModelConfig& config,
+               std::span<const std::shared_ptr<const SampleSource>> sources, Index budget, int ranks = 1);
+
+// Collective. Ranks whose memory differs may have planned differently: this is the sharding that suits them all.
+Sharding agreed_sharding(const Plan& plan);
+
+// A warning, if some stage has fewer sequences than there are ranks.
+std::optional<std::string> idle_ranks(const Recipe& recipe, const Plan& plan);
+
+// What takes the memory of a stage that does not fit, and what to change.
+std::string explain_misfit(const Recipe& recipe, const Plan& plan, Index stage);
+
+}  // namespace spantrain

@@ -1,0 +1,145 @@
+#include "trainer/step/optimizer.h"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <map>
+
+#include "kernels/adamw/adamw.h"
+#include "kernels/elementwise/elementwise.h"
+#include "kernels/trace.h"
+#include "layers/relay.h"
+#include "trainer/step/muon.h"
+
+namespace spantrain {
+namespace {
+
+// Not the embedding or the head, whose rows belong to single tokens.
+bool is_hidden_matrix(const Parameter& parameter) {
+  return (parameter.role == Role::matrix || parameter.role == Role::search) &&
+         parameter.name.starts_with("backbone.layers.");
+}
+
+}  // namespace
+
+Optimizer::Optimizer(Model& model)
+    : model_(model), sum_of_squares_(1, 1, DType::fp32, model.device(), Purpose::optimizer) {
+  model.allocate_gradients();
+  for (ParameterGroup* group : model.groups()) {
+    for (Index block = 0; block < std::ssize(group->blocks()); ++block) {
+      if (group->blocks()[block].trains) add_slots(*group, block);
+    }
+  }
+}
+
+void Optimizer::add_slots(ParameterGroup& group, Index block_number) {
+  const Block& block = group.blocks()[block_number];
+  const auto moment = [&] {
+    return Piece{block.owned(),
+                 Tensor::zeros(1, block.owned().size(), DType::fp32, model_.device(), Purpose::optimizer)};
+  };
+  const Piece first = moment();
+  const Piece second = moment();
+  gradient_parts_.push_back(block.kept_gradients.of(block.part).values);
+  for (const Parameter& parameter : group.parameters()) {
+    if (parameter.block != block_number) continue;
+    slots_.push_back({&parameter, parameter.master.reshaped(1, parameter.owned.size()), parameter.owned_gradient,
+                      first.of(parameter.place).values, second.of(parameter.place).values,
+                      block.dtype == DType::fp32 ? Tensor() : parameter.kept.of(parameter.owned).values});
+  }
+}
+
+double Optimizer::sum_of_squares(std::span<const Tensor> tensors) const {
+  std::array<float, 1> sum{};
+  sum_of_squares_.upload(sum);
+  for (const Tensor& tensor : tensors) kernels::add_sum_of_squares(tensor, sum_of_squares_);
+  copy_to_host(sum_of_squares_, sum.data());
+  return sum[0];
+}
+
+double Optimizer::gradient_norm() const {
+  double sum = sum_of_squares(gradient_parts_);
+  if (model_.spread().ranks > 1) sum_over_ranks({&sum, 1});
+  return std::sqrt(sum);
+}
+
+// The device's sum clears a sound tensor. It may also overflow on large elements, so the host has the last word.
+bool Optimizer::is_finite(const Tensor& tensor) const {
+  return tensor.size() == 0 || std::isfinite(sum_of_squares({&tensor, 1})) ||
+         std::ranges::all_of(tensor.download(), [](float value) { return std::isfinite(value); });
+}
+
+void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradient_norm) {
+  const Region region("optimizer");
+  const double scale = settings.clip > 0 ? std::min(1.0, settings.clip / (gradient_norm + 1e-6)) : 1;
+  for (Slot& slot : slots_) {
+    if (!slot.parameter->present || !slot.parameter->trained) continue;
+    const kernels::AdamWStep step{.lr = lr,
+                                  .beta1 = settings.beta1,
+                                  .beta2 = settings.beta2,
+                                  .eps = settings.eps,
+                                  .weight_decay = slot.parameter->shape.size() > 1 ? settings.weight_decay : 0,
+                                  .gradient_scale = scale,
+                                  .step = ++slot.updates};
+    if (settings.kind == OptimizerKind::muon && is_hidden_matrix(*slot.parameter)) {
+      const Parameter& matrix = *slot.parameter;
+      muon_update(step, {matrix.shape[0], matrix.shape[1], matrix.owned, matrix.sharded, slot.weights, slot.gradients,
+                         slot.first, slot.second});
+      if (slot.rounded.defined() && !matrix.owned.empty()) kernels::copy(slot.weights, slot.rounded);
+    } else if (slot.weights.size() > 0) {
+      kernels::adamw_update(step, slot.weights, slot.gradients, slot.first, slot.second, slot.rounded);
+    }
+  }
+  share_updates(model_.groups());
+}
+
+void Optimizer::clear_gradients() {
+  for (ParameterGroup* group : model_.groups()) {
+    if (group->gradients().defined()) kernels::clear(group->gradients());
+  }
+}
+
+std::optional<std::string> Optimizer::first_non_finite() const {
+  // One sum clears them all, and the host waits for a GPU only once.
+  std::vector<Tensor> all;
+  for (const Slot& slot : slots_) all.insert(all.end(), {slot.weights, slot.first, slot.second, slot.gradients});
+  const bool all_finite = std::isfinite(sum_of_squares(all));
+  constexpr std::pair<Tensor Slot::*, const char*> kKinds[] = {{&Slot::weights, "the weights of "},
+                                                               {&Slot::first, "the first moment of "},
+                                                               {&Slot::second, "the second moment of "},
+                                                               {&Slot::gradients, "the gradient of "}};
+  const Index slots = std::ssize(slots_);
+  const Index tensors = std::ssize(kKinds) * slots;
+  Index first = all_finite ? tensors : 0;
+  while (first < tensors && is_finite(slots_[first % slots].*kKinds[first / slots].first)) ++first;
+  if (model_.spread().ranks > 1) first = min_over_ranks(first);
+  if (first == tensors) return {};
+  return kKinds[first / slots].second + slots_[first % slots].parameter->name;
+}
+
+std::vector<StoredMoments> Optimizer::moments() const {
+  std::vector<StoredMoments> moments;
+  for (const Slot& slot : slots_) {
+    if (slot.updates == 0) continue;
+    moments.push_back(
+        {stored_from(*slot.parameter, slot.first), stored_from(*slot.parameter, slot.second), slot.updates});
+  }
+  return moments;
+}
+
+void Optimizer::load_moments(const std::vector<StoredMoments>& moments) {
+  std::map<std::string, Slot*> by_name;
+  for (Slot& slot : slots_) by_name[slot.parameter->name] = &slot;
+  for (const StoredMoments& saved : moments) {
+    Slot* slot = by_name[saved.first.name];
+    require(slot != nullptr && slot->parameter->shape == saved.first.shape && saved.second.shape == saved.first.shape,
+            "the checkpoint's optimizer state for {} fits no parameter of its model", saved.first.name);
+    slot->updates = saved.updates;
+    const Range owned = slot->parameter->owned;
+    if (owned.empty()) continue;
+    slot->first.upload(std::span<const float>(saved.first.values()).subspan(owned.begin, owned.size()));
+    slot->second.upload(std::span<const float>(saved.second.values()).subspan(owned.begin, owned.size()));
+  }
+}
+
+}  // namespace spantrain
