@@ -132,8 +132,6 @@ void require_only_for(const BenchOptions& options, std::string_view kernel, std:
   require(!given || options.kernel == kernel, "{} is for `bench {}`, not `bench {}`", flag, kernel, options.kernel);
 }
 
-}  // namespace
-
 void run_bench(const BenchOptions& options) {
   const Device device = open_device(options.engine.device);
   require_only_for(options, "attention", "--routing", !options.routing.empty());
@@ -154,6 +152,30 @@ void run_bench(const BenchOptions& options) {
     fmt::print("{} of {} tokens on {}: forward {:.4g} s, backward {:.4g} s\n", options.kernel, options.length,
                describe(device), timing.forward, timing.backward);
   }
+}
+
+}  // namespace
+
+void add_bench(Program& program) {
+  const auto options = std::make_shared<BenchOptions>();
+  Command command(program, "bench", "Time a kernel, a whole step, or prefill and decode",
+                  "attention --length 16k --heads 8 --kv-heads 1 --head-dim 128 --set precision=bf16");
+  command.choice("KERNEL", "What to time", options->kernel, {"attention", "mamba", "linear", "step", "inference"})
+      .required();
+  command.value("--length", "L", "Tokens (default: 4k)", options->length, parse_length);
+  command.value("--heads", "H", "Heads (default: 8)", options->heads, parse_positive);
+  command.value("--kv-heads", "G", "Key and value heads (default: 1)", options->kv_heads, parse_positive);
+  command.value("--head-dim", "D", "Size of a head (default: 128)", options->head_dim, parse_positive);
+  command.value("--repeats", "N", "Runs, of which the best counts (default: 3)", options->repeats, parse_positive);
+  command.choice("--routing",
+                 "Attention's: lopsided sends most queries to a few places, as training does (default: random)",
+                 options->routing, {"random", "lopsided"});
+  command.path("--recipe", "RECIPE", "The recipe whose step to time", options->recipe);
+  command.flag("--profile", "Print where the step's time went, by kernel", options->profile);
+  command.path("--model", "MODEL", "The model whose inference to time", options->model);
+  command.json(options->json);
+  command.engine(options->engine);
+  command.runs_on_all_ranks([options] { run_bench(*options); });
 }
 
 }  // namespace spantrain

@@ -6,6 +6,17 @@
 #include "data/ruler_generator.h"
 
 namespace spantrain {
+namespace {
+
+struct DataOptions {
+  std::string task;
+  Index length = 0;
+  Index samples = 0;
+  std::filesystem::path tokenizer;
+  std::filesystem::path haystack;
+  std::uint64_t seed = 42;
+  std::filesystem::path out;
+};
 
 void run_data(const DataOptions& options) {
   require(options.samples > 0, "--samples must be 1 or more, not {}", options.samples);
@@ -30,6 +41,22 @@ void run_data(const DataOptions& options) {
   log_line(fmt::format("wrote {} of {} at {} to {}",
                        options.samples == 1 ? "1 sample" : fmt::format("{} samples", options.samples), options.task,
                        format_length(options.length), options.out.string()));
+}
+
+}  // namespace
+
+void add_data(Program& program) {
+  const auto options = std::make_shared<DataOptions>();
+  Command command(program, "data", "Write needle samples in RULER's format",
+                  "--task niah_single_2 --length 4k --samples 10 --tokenizer runs/demo/export --out samples.jsonl");
+  command.text("--task", "TASK", "One of RULER's eight needle tasks", options->task).required();
+  command.value("--length", "L", "Tokens, with 128 for the answer", options->length, parse_length).required();
+  command.value("--samples", "N", "How many", options->samples, parse_positive).required();
+  command.path("--tokenizer", "PATH", kTokenizerHelp, options->tokenizer).required();
+  command.path("--haystack", "PATH", kHaystackHelp, options->haystack);
+  command.value("--seed", "S", "Seed of the samples (default: 42)", options->seed, parse_seed);
+  command.path("--out", "FILE", "The JSONL file to write", options->out).required();
+  command.runs([options] { run_data(*options); });
 }
 
 }  // namespace spantrain

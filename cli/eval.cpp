@@ -10,6 +10,19 @@
 namespace spantrain {
 namespace {
 
+struct EvalOptions {
+  std::filesystem::path model;
+  std::filesystem::path out;
+  std::filesystem::path data;
+  std::vector<std::string> tasks;
+  std::vector<Index> lengths;
+  Index depths = 11;
+  std::optional<Index> samples;  // a cell
+  std::filesystem::path haystack;
+  std::optional<std::uint64_t> seed;
+  EngineOptions engine;
+};
+
 namespace fs = std::filesystem;
 
 EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
@@ -38,8 +51,6 @@ EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
   return grid;
 }
 
-}  // namespace
-
 void run_eval(const EvalOptions& options) {
   std::vector<std::string> sets = options.engine.sets;
   const std::optional<Sharding> sharding = parse_sharding(take_set(sets, "sharding").value_or("auto"));
@@ -58,6 +69,32 @@ void run_eval(const EvalOptions& options) {
   warn_of_idle_cores();
   const std::optional<Scores> scores = evaluation->run(*opened.model, options.out, opened.settings.skip_unread_rows);
   if (scores && is_first_rank()) fmt::print("{}", scores->table());
+}
+
+}  // namespace
+
+void add_eval(Program& program) {
+  const auto options = std::make_shared<EvalOptions>();
+  Command command(program, "eval", "Generate answers to needle tasks, and score them as RULER does",
+                  "runs/demo --out scores --tasks niah_single_2 --lengths 4k,64k");
+  command.path("MODEL", "", kModelHelp, options->model).required();
+  command.path("--out", "DIR", "Where predictions, scores and the heat map go", options->out).required();
+  const Flag data = command.path("--data", "FILE", "Samples in RULER's JSONL format", options->data);
+  command
+      .list("--tasks", "A,B", "Tasks to generate, in place of --data (default: the run's)", options->tasks,
+            std::identity())
+      .excludes(data);
+  command.list("--lengths", "L,M", "Their lengths, as in 4k,256k", options->lengths, parse_length).excludes(data);
+  command.value("--depths", "N", "Needle depths (default: 11)", options->depths, parse_positive).excludes(data);
+  command.value("--samples", "N", "Samples a cell (default: 1, or all of --data)", options->samples, parse_positive);
+  command.path("--haystack", "PATH", kHaystackHelp, options->haystack).excludes(data);
+  command.value("--seed", "S", "Seed of the samples (default: 42)", options->seed, parse_seed);
+  command.engine(options->engine);
+  command.runs_on_all_ranks([options] {
+    require(!options->data.empty() || !options->lengths.empty(),
+            "eval needs --data FILE, or --lengths (with --tasks, unless they are the run's own)");
+    run_eval(*options);
+  });
 }
 
 }  // namespace spantrain

@@ -4,6 +4,14 @@
 #include "inference/open_model.h"
 
 namespace spantrain {
+namespace {
+
+struct ExportOptions {
+  std::filesystem::path model;
+  std::filesystem::path out;
+  std::string dtype;  // fp32, bf16 or fp16
+  EngineOptions engine;
+};
 
 void run_export(const ExportOptions& options) {
   const std::optional<DType> dtype = float_type_named(options.dtype);
@@ -16,6 +24,18 @@ void run_export(const ExportOptions& options) {
   source.stored.extras.base.entries.clear();  // They have just been verified.
   export_model(options.out, source.stored, source.settings.data, dtype, shard_bytes);
   fmt::print("{}\n", printable_line(options.out.string()));
+}
+
+}  // namespace
+
+void add_export(Program& program) {
+  const auto options = std::make_shared<ExportOptions>();
+  Command command(program, "export", "Write a model as a Hugging Face folder", "runs/demo --out models/demo");
+  command.path("MODEL", "", kModelHelp, options->model).required();
+  command.path("--out", "DIR", "The folder to write", options->out).required();
+  command.choice("--dtype", "The weights' type (default: as they came)", options->dtype, {"fp32", "bf16", "fp16"});
+  command.engine(options->engine);
+  command.runs([options] { run_export(*options); });
 }
 
 }  // namespace spantrain

@@ -16,13 +16,22 @@
 namespace spantrain {
 namespace {
 
+struct GenerateOptions {
+  std::filesystem::path model;
+  std::string prompt;
+  std::filesystem::path prompt_file;
+  Index max_new_tokens = 128;
+  double temperature = 0;  // 0 is greedy
+  std::uint64_t seed = 1;
+  EngineOptions engine;
+  bool explain = false;
+};
+
 // A pipe or a file gets the text as it is.
 void show(std::string_view text) {
   fmt::print("{}", isatty(STDOUT_FILENO) == 1 ? printable(text) : std::string(text));
   flush_output();
 }
-
-}  // namespace
 
 void run_generate(const GenerateOptions& options) {
   require(std::isfinite(options.temperature) && options.temperature >= 0, "--temperature must be 0 or more");
@@ -50,6 +59,26 @@ void run_generate(const GenerateOptions& options) {
   generate(*opened.model, tokens, generation);
   show(text.finish() + "\n");
   if (options.explain) fmt::print("\n{}", explain_choices(tokenizer, tokens, choices));
+}
+
+}  // namespace
+
+void add_generate(Program& program) {
+  const auto options = std::make_shared<GenerateOptions>();
+  Command command(program, "generate", "Continue a prompt", "runs/demo --prompt-file prompt.txt --max-new-tokens 16");
+  command.path("MODEL", "", kModelHelp, options->model).required();
+  const Flag prompt = command.text("--prompt", "TEXT", "The prompt", options->prompt);
+  command.path("--prompt-file", "FILE", "A file that holds the prompt", options->prompt_file).excludes(prompt);
+  command.value("--max-new-tokens", "N", "Stop after this many (default: 128)", options->max_new_tokens,
+                at_least<Index>(0));
+  command.value("--temperature", "T", "0, the default, is greedy", options->temperature, at_least(0.0));
+  command.value("--seed", "S", "Seed of the sampling", options->seed, parse_seed);
+  command.flag("--explain", "Then show the spans that each layer and head chose, with their text", options->explain);
+  command.engine(options->engine);
+  command.runs([options] {
+    require(!options->prompt.empty() || !options->prompt_file.empty(), "generate needs --prompt or --prompt-file");
+    run_generate(*options);
+  });
 }
 
 }  // namespace spantrain

@@ -11,6 +11,11 @@
 namespace spantrain {
 namespace {
 
+struct InspectOptions {
+  std::filesystem::path path;
+  bool json = false;
+};
+
 using OrderedJson = nlohmann::ordered_json;
 
 OrderedJson file_facts(const std::optional<Checkpoint>& checkpoint, const StoredModel& model) {
@@ -91,8 +96,6 @@ void print_text(const OrderedJson& facts, const StoredModel& model) {
   }
 }
 
-}  // namespace
-
 void run_inspect(const InspectOptions& options) {
   const std::optional<Checkpoint> checkpoint = find_checkpoint(options.path);
   StoredModel model = checkpoint ? checkpoint->model : read_hugging_face(options.path);
@@ -104,6 +107,16 @@ void run_inspect(const InspectOptions& options) {
   } else {
     print_text(facts, model);
   }
+}
+
+}  // namespace
+
+void add_inspect(Program& program) {
+  const auto options = std::make_shared<InspectOptions>();
+  Command command(program, "inspect", "Describe a checkpoint or model, and check that it is whole", "runs/demo --json");
+  command.path("PATH", "", kModelHelp, options->path).required();
+  command.json(options->json);
+  command.runs([options] { run_inspect(*options); });
 }
 
 }  // namespace spantrain

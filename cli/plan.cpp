@@ -12,6 +12,14 @@
 namespace spantrain {
 namespace {
 
+struct PlanOptions {
+  std::string recipe;
+  Index ranks = 1;
+  std::optional<Index> memory;  // bytes a rank
+  bool json = false;
+  EngineOptions engine;
+};
+
 constexpr Index kMostRanks = 65536;
 
 // A Hugging Face folder needs neither weights nor a tokenizer to be planned for, and a recipe that describes the model
@@ -92,8 +100,6 @@ void print_table(const Recipe& recipe, const Plan& plan) {
   fmt::print("\nAt the peak: {}\n", describe_peak(total.memory));
 }
 
-}  // namespace
-
 void run_plan(const PlanOptions& options) {
   require(options.ranks <= kMostRanks, "--ranks: {} is more than the limit of {}", options.ranks, kMostRanks);
   const auto ranks = static_cast<int>(options.ranks);
@@ -109,6 +115,21 @@ void run_plan(const PlanOptions& options) {
   for (Index stage = 0; stage < std::ssize(plan.stages); ++stage) {
     if (!plan.fits(stage)) tell("warning: " + explain_misfit(recipe, plan, stage));
   }
+}
+
+}  // namespace
+
+void add_plan(Program& program) {
+  const auto options = std::make_shared<PlanOptions>();
+  Command command(program, "plan", "Check a recipe, and print each stage's tokens, FLOPs and memory",
+                  "demo --memory 4G");
+  command.path("RECIPE", "", kRecipeHelp, options->recipe).required();
+  command.value("--ranks", "N", "Ranks to plan for (default: 1)", options->ranks, parse_positive);
+  command.value("--memory", "SIZE", "Memory a rank, as in 80G (default: its share of this machine's)", options->memory,
+                parse_bytes);
+  command.json(options->json);
+  command.engine(options->engine);
+  command.runs([options] { run_plan(*options); });
 }
 
 }  // namespace spantrain

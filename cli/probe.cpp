@@ -12,6 +12,13 @@
 namespace spantrain {
 namespace {
 
+struct ProbeOptions {
+  std::filesystem::path model;
+  std::filesystem::path input;
+  std::filesystem::path out;
+  EngineOptions engine;
+};
+
 struct ProbeInput {
   std::vector<Index> tokens;
   std::vector<Index> positions;  // in any order, perhaps with repeats
@@ -77,8 +84,6 @@ ProbeOutput forward_backward(Model& model, const ProbeInput& input, const StepOp
   return output;
 }
 
-}  // namespace
-
 void run_probe(const ProbeOptions& options) {
   std::error_code absent;
   const bool is_weights = options.out.filename().string().starts_with("model") &&
@@ -109,6 +114,19 @@ void run_probe(const ProbeOptions& options) {
                        [parameter] { return parameter->variable.gradient->sum().download(); }});
   }
   write_safetensors(options.out, std::move(tensors));
+}
+
+}  // namespace
+
+void add_probe(Program& program) {
+  const auto options = std::make_shared<ProbeOptions>();
+  Command command(program, "probe", "Write the logits, loss and gradients of one forward and backward pass",
+                  "runs/demo --input tokens.json --out probe.safetensors");
+  command.path("MODEL", "", kModelHelp, options->model).required();
+  command.path("--input", "FILE", R"(JSON: {"tokens": [...], "loss_positions": [...]})", options->input).required();
+  command.path("--out", "FILE", "The safetensors file to write", options->out).required();
+  command.engine(options->engine);
+  command.runs([options] { run_probe(*options); });
 }
 
 }  // namespace spantrain

@@ -11,6 +11,12 @@
 namespace spantrain {
 namespace {
 
+struct SelftestOptions {
+  std::string recipe;
+  bool json = false;
+  EngineOptions engine;
+};
+
 using selftest::Finding;
 
 Device gpu_to_test(const std::string& name) {
@@ -54,8 +60,6 @@ void print_findings(Device gpu, std::span<const Finding> findings) {
   }
 }
 
-}  // namespace
-
 void run_selftest(const SelftestOptions& options) {
   require(!options.recipe.empty() || options.engine.sets.empty(), "--set changes a recipe; name one");
   const Device gpu = gpu_to_test(options.engine.device);
@@ -68,6 +72,17 @@ void run_selftest(const SelftestOptions& options) {
   }
   std::fflush(stdout);  // so that the error comes last
   ensure_passed(gpu, findings);
+}
+
+}  // namespace
+
+void add_selftest(Program& program) {
+  const auto options = std::make_shared<SelftestOptions>();
+  Command command(program, "selftest", "Compare every kernel on the GPU with the CPU's", "nano-lora --json");
+  command.path("RECIPE", "", "Only what this recipe uses, at its sizes and precision", options->recipe);
+  command.json(options->json);
+  command.engine(options->engine);
+  command.runs([options] { run_selftest(*options); });
 }
 
 }  // namespace spantrain

@@ -4,6 +4,12 @@
 #include "data/tokenizer.h"
 
 namespace spantrain {
+namespace {
+
+struct TokenizeOptions {
+  std::filesystem::path tokenizer;
+  std::filesystem::path file;
+};
 
 void run_tokenize(const TokenizeOptions& options) {
   const std::string text = read_text(options.file, LineEnds::keep);
@@ -13,6 +19,16 @@ void run_tokenize(const TokenizeOptions& options) {
     ids += std::to_string(token);
   }
   fmt::print("[{}]\n", ids);
+}
+
+}  // namespace
+
+void add_tokenize(Program& program) {
+  const auto options = std::make_shared<TokenizeOptions>();
+  Command command(program, "tokenize", "Print a text's token ids", "--tokenizer runs/demo/export README.md");
+  command.path("FILE", "", "The text", options->file).required();
+  command.path("--tokenizer", "PATH", kTokenizerHelp, options->tokenizer).required();
+  command.runs([options] { run_tokenize(*options); });
 }
 
 }  // namespace spantrain

@@ -16,6 +16,17 @@
 namespace spantrain {
 namespace {
 
+struct TrainOptions {
+  std::string recipe;  // a path, or the name of a shipped recipe
+  std::filesystem::path out;
+  bool resume = false;
+  std::filesystem::path resume_from;  // without it, the newest whole checkpoint of `out`
+  std::optional<Index> stop_after;
+  std::optional<double> time_limit;  // seconds
+  bool profile = false;
+  EngineOptions engine;
+};
+
 std::optional<Checkpoint> checkpoint_to_resume(const TrainOptions& options, const RunFolder& folder) {
   if (!options.resume) return {};
   if (options.resume_from.empty()) return read_newest_checkpoint(folder.path());
@@ -146,8 +157,7 @@ void print_place(const char* label, const std::filesystem::path& path) {
   if (is_first_rank()) std::fputs(fmt::format("{:<12}{}\n", label, printable_line(path.string())).c_str(), stdout);
 }
 
-}  // namespace
-
+// Returns the exit status: 0, or 128 + the signal that stopped the run.
 int run_train(const TrainOptions& options) {
   catch_stop_signals();
   const Deadline deadline(options.time_limit);
@@ -191,6 +201,28 @@ int run_train(const TrainOptions& options) {
   print_place("report", folder / "report.html");
   const auto signal = static_cast<int>(max_over_ranks(stop_signal()));
   return signal == 0 ? 0 : 128 + signal;
+}
+
+}  // namespace
+
+void add_train(Program& program) {
+  const auto options = std::make_shared<TrainOptions>();
+  Command command(program, "train", "Run a recipe's curriculum, then export, evaluate and report",
+                  "demo --out runs/demo --resume --set stages.0.steps=500");
+  command.path("RECIPE", "", kRecipeHelp, options->recipe).required();
+  command.path("--out", "RUN", "The run folder", options->out).required();
+  const auto resume = [options](const std::string& checkpoint) {
+    options->resume = true;
+    options->resume_from = expand_home(checkpoint);
+  };
+  command.each("--resume", "", "[CHECKPOINT] Go on from it, or else from the newest whole one, if any", resume)
+      .value_is_optional();
+  command.value("--stop-after", "STEP", "Save and exit at this global step", options->stop_after, at_least<Index>(0));
+  command.value("--time-limit", "TIME", "Save and exit within this time, as in 3h50m", options->time_limit,
+                parse_duration);
+  command.flag("--profile", "After each stage, print where its steps' time went, by kernel", options->profile);
+  command.engine(options->engine);
+  command.runs_on_all_ranks([options, &program] { program.set_status(run_train(*options)); });
 }
 
 }  // namespace spantrain

@@ -79,7 +79,11 @@ stages:
   std::map<std::string, std::vector<float>> probe(const json& tokens, const json& positions,
                                                   const Sets& sets = {}) const {
     const json input = {{"tokens", tokens}, {"loss_positions", positions}};
-    run_probe({run, scratch.write("input.json", input.dump()), scratch / "probe.safetensors", {"cpu", sets}});
+    std::vector<std::string> words = {
+        "probe",    run,  "--input", scratch.write("input.json", input.dump()), "--out", scratch / "probe.safetensors",
+        "--device", "cpu"};
+    for (const std::string& set : sets) words.push_back("--set=" + set);
+    run_command_line(words);
     return values_by_name(read_safetensors(scratch / "probe.safetensors"));
   }
 
@@ -157,7 +161,8 @@ TEST_CASE_FIXTURE(SavedRun, "probe gives the gradients of what freeze and lora l
 }
 
 TEST_CASE_FIXTURE(SavedRun, "an export is sharded on request, and stops at the end of a nemotron turn") {
-  run_export({run, scratch / "export", "bf16", {"cpu", {"export.shard_size=10K", "data.template=nemotron"}}});
+  run_command_line({"export", run, "--out", scratch / "export", "--dtype=bf16", "--set=export.shard_size=10K",
+                    "--set=data.template=nemotron"});
   CHECK(fs::exists(scratch / "export/model.safetensors.index.json"));
   CHECK(read_model(scratch / "export").config.end_tokens ==
         std::vector{kEndToken, tiny_tokenizer().find(kEndOfTurn).value_or(-1)});
@@ -165,21 +170,19 @@ TEST_CASE_FIXTURE(SavedRun, "an export is sharded on request, and stops at the e
 }
 
 TEST_CASE_FIXTURE(SavedRun, "an export evaluates as its run does, on a grid of lengths and depths") {
-  run_export({run, scratch / "export", "", {}});
-  EvalOptions options;
-  options.tasks = {"niah_single_1"};
-  options.lengths = {1024, 768};
-  options.depths = 3;
-  for (const char* name : {"run", "export"}) {
-    options.model = scratch / name;
-    options.out = scratch / "eval" / name;
-    run_eval(options);
-  }
+  run_command_line({"export", run, "--out", scratch / "export"});
+  const auto evaluate = [&](const std::string& model, const std::string& out, const Sets& flags) {
+    std::vector<std::string> words = {"eval", scratch / model, "--out", scratch / out, "--depths=3"};
+    words.insert(words.end(), flags.begin(), flags.end());
+    run_command_line(words);
+  };
+  for (const std::string name : {"run", "export"})
+    evaluate(name, "eval/" + name, {"--tasks=niah_single_1", "--lengths=1024,768"});
   CHECK(read_bytes(scratch / "eval/run/predictions.jsonl") == read_bytes(scratch / "eval/export/predictions.jsonl"));
   CHECK(open_model(scratch / "export", Device::cpu, {}).settings.data.prompt_template == "Q: {prompt} A:");
 
-  const json cells = json::parse(read_bytes(options.out / "scores.json"))["cells"];
-  const std::vector<json> rows = read_lines(options.out / "predictions.jsonl");
+  const json cells = json::parse(read_bytes(scratch / "eval/export/scores.json"))["cells"];
+  const std::vector<json> rows = read_lines(scratch / "eval/export/predictions.jsonl");
   REQUIRE(cells.size() == 6);
   REQUIRE(rows.size() == 6);
   for (int i = 0; i < 6; ++i) {
@@ -188,13 +191,10 @@ TEST_CASE_FIXTURE(SavedRun, "an export evaluates as its run does, on a grid of l
     if (i % 3 > 0) CHECK(rows[i]["index"].get<int>() > rows[i - 1]["index"].get<int>());
   }
 
-  options.out = scratch / "never";
-  options.lengths = {1024, 64};
-  CHECK_THROWS_AS(run_eval(options), InputError);
+  CHECK_THROWS_AS(evaluate("export", "never", {"--tasks=niah_single_1", "--lengths=1024,64"}), InputError);
   scratch.write("export/spantrain.json", R"({"haystack": "/moved/away", "tasks": ["niah_single_2"]})");
-  options.tasks.clear();
-  CHECK_THROWS_WITH_AS(run_eval(options), Contains("--haystack"), InputError);
-  CHECK_FALSE(fs::exists(options.out));
+  CHECK_THROWS_WITH_AS(evaluate("export", "never", {"--lengths=1024,64"}), Contains("--haystack"), InputError);
+  CHECK_FALSE(fs::exists(scratch / "never"));
 }
 
 TEST_CASE_FIXTURE(SavedRun, "a file's rows are scored on what the model generates, and binned") {

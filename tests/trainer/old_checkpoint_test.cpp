@@ -13,18 +13,15 @@ namespace fs = std::filesystem;
 
 // Resumes the checkpoint to its run's end, and gives the last one.
 Checkpoint finish(const fs::path& file, Index version, const testing::ScratchFolder& scratch) {
-  TrainOptions options;
-  options.resume = true;
-  options.resume_from = SPANTRAIN_SOURCE_DIR "/tests/trainer/fixtures" / file;
-  const Checkpoint old = read_checkpoint(options.resume_from);
+  const fs::path fixture = SPANTRAIN_SOURCE_DIR "/tests/trainer/fixtures" / file;
+  const Checkpoint old = read_checkpoint(fixture);
   CHECK(old.version == version);
   CHECK(old.step == 2);
-  CHECK(open_model(options.resume_from, Device::cpu, {}).tokenizer().vocab_size() == old.model.config.vocab_size);
+  CHECK(open_model(fixture, Device::cpu, {}).tokenizer().vocab_size() == old.model.config.vocab_size);
 
-  options.recipe = scratch.write("recipe.yaml", old.recipe);
-  options.out = scratch / "run";
-  REQUIRE(run_train(options) == 0);
-  Checkpoint last = find_checkpoint(options.out).value_or(Checkpoint{});
+  const fs::path recipe = scratch.write("recipe.yaml", old.recipe);
+  REQUIRE(run_command_line({"train", recipe, "--out", scratch / "run", "--resume", fixture}) == 0);
+  Checkpoint last = find_checkpoint(scratch / "run").value_or(Checkpoint{});
   CHECK(last.step == 4);
   CHECK(last.samples == 2 * old.samples);
   for (const StoredMoments& moments : last.moments) CHECK(moments.updates == 4);

@@ -1,0 +1,137 @@
+// How a command declares its flags. This wraps CLI11, whose headers are slow to compile and stay in command.cpp.
+#pragma once
+
+#include <charconv>
+#include <cmath>
+#include <cstdint>
+#include <filesystem>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "core/error.h"
+#include "core/index.h"
+#include "core/paths.h"
+#include "core/text.h"
+
+namespace CLI {
+class App;
+class Option;
+}  // namespace CLI
+
+namespace spantrain {
+
+inline constexpr const char* kModelHelp = "A run folder, a checkpoint file or a Hugging Face folder";
+inline constexpr const char* kRecipeHelp = "A YAML file, or the name of a shipped recipe";
+inline constexpr const char* kTokenizerHelp = "A tokenizer.json, or a folder that holds one";
+inline constexpr const char* kHaystackHelp = "A text file, a folder of them, or RULER's essay JSON";
+
+// Reads a number of at least `least`, in decimal whatever its first digit.
+template <class Number>
+auto at_least(Number least) {
+  return [least](const std::string& text) {
+    Number value{};
+    const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), value);
+    require(error == std::errc() && end == text.data() + text.size() && std::isfinite(value) && value >= least,
+            "'{}' is not a {} of {} or more", text, std::is_integral_v<Number> ? "whole number" : "number", least);
+    return value;
+  };
+}
+inline Index parse_positive(const std::string& text) { return at_least<Index>(1)(text); }
+inline std::uint64_t parse_seed(const std::string& text) { return at_least<std::uint64_t>(0)(text); }
+std::string not_empty(const std::string& text);
+
+// The flags of every command that runs a model. --threads has been applied by the time that a command runs.
+struct EngineOptions {
+  std::string device = "auto";
+  std::vector<std::string> sets;  // KEY=VALUE
+};
+
+class Flag {
+ public:
+  explicit Flag(CLI::Option* option) : option_(option) {}
+
+  Flag required() const;
+  Flag excludes(Flag other) const;
+  Flag repeatable() const;
+  Flag value_is_optional() const;
+
+ private:
+  CLI::Option* option_;
+};
+
+// The whole command line.
+class Program {
+ public:
+  explicit Program(const std::string& version);
+  ~Program();
+
+  // Parses the arguments that follow the program's name, runs their command, and returns the exit status.
+  int run(const std::vector<std::string>& arguments);
+  // For a command that ends with a status other than 0 without having failed.
+  void set_status(int status) { status_ = status; }
+
+ private:
+  friend class Command;
+
+  std::unique_ptr<CLI::App> app_;
+  int status_ = 0;
+};
+
+// One command's flags. A flag that is not given leaves its target as it was. A name without dashes is positional.
+class Command {
+ public:
+  Command(Program& program, const std::string& name, const std::string& purpose, const std::string& example);
+
+  // Calls take(text) for each value, and names the flag in what that throws.
+  Flag each(const std::string& flag, const std::string& kind, const std::string& help,
+            const std::function<void(const std::string&)>& take);
+
+  template <class Target, class Parse>
+  Flag value(const std::string& flag, const std::string& kind, const std::string& help, Target& target, Parse parse) {
+    return each(flag, kind, help, [&target, parse](const std::string& text) { target = parse(text); });
+  }
+
+  template <class Target>
+  Flag text(const std::string& flag, const std::string& kind, const std::string& help, Target& target) {
+    return value(flag, kind, help, target, not_empty);
+  }
+
+  // A shell leaves the ~ of --out=~/x alone.
+  template <class Target>
+  Flag path(const std::string& flag, const std::string& kind, const std::string& help, Target& target) {
+    return value(flag, kind, help, target,
+                 [](const std::string& given) { return expand_home(not_empty(given)).string(); });
+  }
+
+  Flag choice(const std::string& flag, const std::string& help, std::string& target,
+              const std::vector<std::string>& choices);
+
+  // Items between commas; the flag may be repeated.
+  template <class Item, class Parse>
+  Flag list(const std::string& flag, const std::string& kind, const std::string& help, std::vector<Item>& items,
+            Parse parse) {
+    const auto take = [&items, parse](const std::string& given) {
+      for (const std::string_view item : split(given, ",")) items.emplace_back(parse(trim(item)));
+    };
+    return each(flag, kind, help, take).repeatable();
+  }
+
+  void flag(const std::string& name, const std::string& help, bool& target);
+  void json(bool& target) { flag("--json", "Print JSON", target); }
+  void engine(EngineOptions& options);
+
+  // Under a launcher, the first rank runs `action` while the others wait.
+  void runs(const std::function<void()>& action);
+  void runs_on_all_ranks(std::function<void()> action);
+
+ private:
+  CLI::App* app_;
+};
+
+// Whether standard output is a pipe whose reader has left.
+bool output_has_no_reader();
+
+}  // namespace spantrain
