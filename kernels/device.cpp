@@ -7,6 +7,7 @@
 #include <filesystem>
 #include <fstream>
 
+#include "kernels/cpu/bf16_path.h"
 #include "kernels/cuda/gpu.h"
 #include "kernels/threads.h"
 
@@ -83,7 +84,16 @@ Index memory_capacity(Device device) {
   return capacity;
 }
 
-DType cache_type(Device device, DType precision) { return imitated(device) == Device::cuda ? precision : DType::fp32; }
+DType cache_type(Device device, DType precision) {
+  if (precision == DType::fp32 || imitated(device) == Device::cuda) return precision;
+  return uses_tiles(kernels::bf16_path()) ? precision : DType::fp32;
+}
+
+DType fastest_precision(Device device) {
+  if (imitated(device) == Device::cuda) return DType::bf16;
+  const kernels::Bf16Path path = kernels::bf16_path();
+  return path == kernels::Bf16Path::tiles || path == kernels::Bf16Path::onednn ? DType::bf16 : DType::fp32;
+}
 
 void wait_for(Device device) {
   if (device == Device::cuda) kernels::cuda::wait_for_stream();

@@ -38,8 +38,11 @@ std::string describe(Device device);
 // limit if that is lower.
 Index memory_capacity(Device device);
 
-// The type of a KV cache. The CPU computes in fp32, and would widen a bf16 cache again for every token.
+// The type of a KV cache. A CPU whose attention computes in fp32 would widen a bf16 cache again for every token.
 DType cache_type(Device device, DType precision);
+
+// What `precision: auto` stands for: bf16 if the device multiplies it faster than fp32.
+DType fastest_precision(Device device);
 
 // Returns when every queued kernel has run. For timing: reading a result waits by itself.
 void wait_for(Device device);

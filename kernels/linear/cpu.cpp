@@ -5,6 +5,8 @@
 #include <array>
 #include <vector>
 
+#include "kernels/linear/bf16_product.h"
+
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/linear/cpu.cpp"
 #include <hwy/foreach_target.h>
@@ -175,9 +177,37 @@ void multiply_for_weights(const View& d_y, const View& x, LinearGroups d_groups)
   SPANTRAIN_VECTORISED(x.device, product_backward_weight, d_y, x, d_groups);
 }
 
+bool multiplies_in_bf16(const View& a, const View& b) {
+  return a.dtype == DType::bf16 && b.dtype == DType::bf16 && !a.empty() && !b.empty() &&
+         bf16_path() != Bf16Path::widened;
+}
+
+Bf16Product forward_product(const View& x, const View& weight, const View& y) {
+  return {{x, Depth::along_rows}, {weight, Depth::along_rows}, y};
+}
+
+Bf16Product input_product(const View& d_y, const View& weight, const View& d_x, bool accumulate) {
+  return {{d_y, Depth::along_rows}, {weight, Depth::down_columns}, d_x, accumulate};
+}
+
+Bf16Product weight_product(const View& d_y, const View& x, const View& d_weight) {
+  return {{d_y, Depth::down_columns}, {x, Depth::down_columns}, d_weight, true};
+}
+
+// Multiplies product_of(rows, weight) for every group that has rows.
+template <class ProductOf>
+void multiply_groups_in_bf16(LinearGroups groups, const ProductOf& product_of) {
+  std::vector<Bf16Product> products;
+  for (const auto& [rows, weight] : groups) {
+    if (!rows.empty()) products.push_back(product_of(rows, weight));
+  }
+  multiply_bf16(bf16_path(), products);
+}
+
 }  // namespace
 
 void linear_forward(View x, View weight, View y) {
+  if (multiplies_in_bf16(x, weight)) return multiply_bf16(bf16_path(), forward_product(x, weight, y));
   const Widened input = reading(x);
   for_each_panel(weight, [&](Range rows) {
     multiply_forward(input, one_group(x.rows, reading(weight.slice_rows(rows))), writing(y.slice_columns(rows)));
@@ -185,6 +215,7 @@ void linear_forward(View x, View weight, View y) {
 }
 
 void linear_backward_input(View d_y, View weight, View d_x, bool accumulate) {
+  if (multiplies_in_bf16(d_y, weight)) return multiply_bf16(bf16_path(), input_product(d_y, weight, d_x, accumulate));
   const Widened sum = writing(d_x, accumulate);
   for_each_panel(weight, [&](Range rows) {
     SPANTRAIN_VECTORISED(d_y.device, product_backward_input, reading(d_y.slice_columns(rows)),
@@ -193,10 +224,16 @@ void linear_backward_input(View d_y, View weight, View d_x, bool accumulate) {
 }
 
 void linear_backward_weight(View d_y, View x, View d_weight) {
+  if (multiplies_in_bf16(d_y, x)) return multiply_bf16(bf16_path(), weight_product(d_y, x, d_weight));
   multiply_for_weights(reading(d_y), reading(x), one_group(x.rows, d_weight));
 }
 
 void grouped_linear_forward(View x, LinearGroups groups, View y) {
+  if (multiplies_in_bf16(x, groups.front().weight)) {
+    return multiply_groups_in_bf16(groups, [&](Range rows, const View& weight) {
+      return forward_product(x.slice_rows(rows), weight, y.slice_rows(rows));
+    });
+  }
   if (is_all_fp32(x, groups, y)) return multiply_forward(x, groups, y);
   for (const auto& [rows, weight] : groups) {
     if (!rows.empty()) linear_forward(x.slice_rows(rows), weight, y.slice_rows(rows));
@@ -204,6 +241,11 @@ void grouped_linear_forward(View x, LinearGroups groups, View y) {
 }
 
 void grouped_linear_backward_input(View d_y, LinearGroups groups, View d_x, bool accumulate) {
+  if (multiplies_in_bf16(d_y, groups.front().weight)) {
+    return multiply_groups_in_bf16(groups, [&](Range rows, const View& weight) {
+      return input_product(d_y.slice_rows(rows), weight, d_x.slice_rows(rows), accumulate);
+    });
+  }
   if (is_all_fp32(d_y, groups, d_x))
     return SPANTRAIN_VECTORISED(d_y.device, product_backward_input, d_y, groups, d_x, accumulate);
   for (const auto& [rows, weight] : groups) {
@@ -212,6 +254,11 @@ void grouped_linear_backward_input(View d_y, LinearGroups groups, View d_x, bool
 }
 
 void grouped_linear_backward_weight(View d_y, View x, LinearGroups d_groups) {
+  if (multiplies_in_bf16(d_y, x)) {
+    return multiply_groups_in_bf16(d_groups, [&](Range rows, const View& d_weight) {
+      return weight_product(d_y.slice_rows(rows), x.slice_rows(rows), d_weight);
+    });
+  }
   if (is_all_fp32(d_y, d_groups, x)) return multiply_for_weights(d_y, x, d_groups);
   for (const auto& [rows, d_weight] : d_groups) {
     if (!rows.empty()) linear_backward_weight(d_y.slice_rows(rows), x.slice_rows(rows), d_weight);

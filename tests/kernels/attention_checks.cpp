@@ -1,3 +1,4 @@
+#include "kernels/cpu/bf16_path.h"
 #include "kernels/range_attention/range_attention.h"
 #include "kernels/router_loss/router_loss.h"
 #include "kernels/span_combine/span_combine.h"
@@ -119,9 +120,10 @@ void check_range_attention(Trial& trial, const RangeCase& shape) {
   trial.backpropagate(row_term, weights);
 
   const auto run_kernels = [&](Operands& on) {
-    // Tensor cores take the softmax's weights, and the scores' gradients, rounded to bf16.
-    if (on.device() == Device::cuda && type == DType::bf16 && (size == 64 || size == 128))
-      on.widen_tolerance(reference::kBf16Rounding);
+    // Tensor cores and the CPU's bf16 tiles take the softmax's weights, and the scores' gradients, rounded to bf16.
+    const bool rounds =
+        on.device() == Device::cuda ? size == 64 || size == 128 : size % 2 == 0 && uses_tiles(kernels::bf16_path());
+    if (type == DType::bf16 && rounds) on.widen_tolerance(reference::kBf16Rounding);
     const kernels::AttentionInputs in{on.input(heads.q, type), on.input(heads.k, type), on.input(heads.v, type),
                                       on.input(ranges), size};
     kernels::range_attention_forward(in, on.output("out", results.parts, type), on.output("lse", results.lse));

@@ -3,19 +3,24 @@
 #include <doctest/doctest.h>
 #include <hwy/targets.h>
 
+#include "kernels/cpu/bf16_path.h"
 #include "kernels/threads.h"
 
 namespace spantrain::testing {
 namespace {
 
-// Holds the kernels to one SIMD target and thread count while it lives.
+using kernels::Bf16Path;
+
+// Holds the kernels to one SIMD target, thread count and bf16 path while it lives.
 class Machine {
  public:
-  Machine(std::int64_t target, int threads) {
+  Machine(std::int64_t target, int threads, Bf16Path path) {
+    kernels::force_bf16_path(path);
     hwy::SetSupportedTargetsForTest(target);
     set_thread_count(threads);
   }
   ~Machine() {
+    kernels::force_bf16_path({});
     hwy::SetSupportedTargetsForTest(0);
     set_thread_count(threads_before_);
   }
@@ -27,13 +32,18 @@ class Machine {
 };
 
 void on_every_processor(const std::function<void(Device)>& body) {
-  for (const std::int64_t target : hwy::SupportedAndGeneratedTargets()) {
-    for (const int threads : {1, 3}) {
-      const Machine machine(target, threads);
-      INFO(std::string(hwy::TargetName(target)), ", threads: ", threads);
-      body(Device::cpu);
-    }
+  const auto run = [&](std::int64_t target, int threads, Bf16Path path) {
+    const Machine machine(target, threads, path);
+    INFO(std::string(hwy::TargetName(target)), ", threads: ", threads, ", bf16: ", std::string(path_name(path)));
+    body(Device::cpu);
+  };
+  const std::vector<std::int64_t> targets = hwy::SupportedAndGeneratedTargets();
+  for (const std::int64_t target : targets) {
+    run(target, 1, Bf16Path::emulated);
+    run(target, 3, Bf16Path::widened);
   }
+  run(targets.front(), 3, can_run(Bf16Path::tiles) ? Bf16Path::tiles : Bf16Path::emulated);
+  if (can_run(Bf16Path::onednn)) run(targets.front(), 1, Bf16Path::onednn);
 }
 
 }  // namespace

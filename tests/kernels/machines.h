@@ -11,8 +11,8 @@ namespace spantrain::testing {
 [[gnu::weak]] void change_thread_order();
 inline bool on_stand_in() { return change_thread_order != nullptr; }
 
-// Calls `body` for every SIMD target that the CPU can run, with one thread and with three, and then for the GPU if
-// there is one. With the stand-in, only for the GPU.
+// Calls `body` for every SIMD target that the CPU can run, with one thread and with three, and for every bf16 path,
+// and then for the GPU if there is one. With the stand-in, only for the GPU.
 void on_every_machine(const std::function<void(Device)>& body);
 
 }  // namespace spantrain::testing

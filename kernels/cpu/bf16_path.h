@@ -1,0 +1,41 @@
+// How the CPU multiplies bf16 matrices. Every path sums in fp32.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string_view>
+
+#include "kernels/view.h"
+
+namespace spantrain::kernels {
+
+enum class Bf16Path : std::uint8_t {
+  widened,   // the fp32 kernels, on widened copies
+  tiles,     // our own tiles on AVX512-BF16, for linear layers and attention
+  emulated,  // the same tiles on a software version of the instruction: slow, but any processor can test them
+  onednn,    // oneDNN for linear layers, which uses AMX if there is one; attention is widened
+};
+
+std::string_view path_name(Bf16Path path);
+constexpr bool uses_tiles(Bf16Path path) { return path == Bf16Path::tiles || path == Bf16Path::emulated; }
+
+// Whether the processor has the path's instructions.
+bool can_run(Bf16Path path);
+// Whether some small products on this path equal those of plain fp32 arithmetic.
+bool passes_check(Bf16Path path);
+
+// The path that SPANTRAIN_BF16 names, or else the fastest for this processor. The first call checks it, and falls back
+// to `widened` with a warning if it fails. Never call this in a parallel loop.
+Bf16Path bf16_path();
+// For tests. Without a value, the choice is as above again.
+void force_bf16_path(std::optional<Bf16Path> path);
+
+// The upper half of a float.
+enum class Bf16 : std::uint16_t {};
+
+inline Rows<Bf16> bf16_rows(const View& view) {
+  ensure(view.empty() || view.dtype == DType::bf16, "this kernel takes bf16, not {}", name_of(view.dtype));
+  return {reinterpret_cast<Bf16*>(view.data), view.stride};
+}
+
+}  // namespace spantrain::kernels
