@@ -2,6 +2,9 @@
 
 #include <algorithm>
 
+#include "autograd/repeat.h"
+#include "kernels/elementwise/elementwise.h"
+#include "kernels/merge_attention/merge_attention.h"
 #include "kernels/range_attention/range_attention.h"
 #include "kernels/span_combine/span_combine.h"
 #include "kernels/span_refine/span_refine.h"
@@ -19,6 +22,18 @@ Tensor place_table(std::span<const QueryPlace> queries, const SpanGeometry* geom
                                geometry != nullptr ? geometry->forward_reach(position, level) : 0});
   }
   return Tensor::of_indices(table, kernels::kPlaceColumns, device);
+}
+
+Tensor sink_table(std::span<const QueryPlace> queries, const SpanSettings& spans, Index window, Index heads,
+                  Device device) {
+  std::vector<Index> table;
+  table.reserve(queries.size() * heads * 2);
+  for (const auto [own_key, position] : queries) {
+    const Index count = position < spans.dense_below ? 0 : std::clamp<Index>(position + 1 - window, 0, spans.sinks);
+    for (Index head = 0; head < heads; ++head)
+      table.insert(table.end(), {own_key - position, own_key - position + count});
+  }
+  return Tensor::of_indices(table, 2 * heads, device);
 }
 
 Index widest_span_at(const SpanGeometry& geometry, Index position, Index level) {
@@ -72,6 +87,31 @@ KeptPaths search_levels(const SearchQueries& search_q, const Tensor& k, const Qu
   return paths;
 }
 
+// Of a matrix whose heads each have one or more ranges: `width` columns of each head's first range, a row for each.
+Tensor of_first_range(const Tensor& all, Index heads, Index width) {
+  return all.reshaped(all.rows() * heads, all.columns() / heads).slice_columns({0, width});
+}
+
+kernels::AttentionInputs sink_inputs(const Tensor& q, const Tensor& k, const Tensor& v, const Routing& routing) {
+  return {q, k, v, routing.sink_ranges, q.columns() / routing.heads, routing.sinks};
+}
+
+// Makes each window's part that of the window and the sinks together.
+void attend_to_sinks(const kernels::AttentionInputs& in, const Tensor& parts, const Tensor& lse) {
+  const Tensor sink_parts = parts.sibling(parts.rows(), in.q.columns);
+  const Tensor sink_lse = lse.sibling(lse.rows(), in.heads());
+  kernels::range_attention_forward(in, sink_parts, sink_lse);
+  kernels::merge_attention(of_first_range(sink_parts, in.heads(), in.head_dim), of_first_range(sink_lse, in.heads(), 1),
+                           of_first_range(parts, in.heads(), in.head_dim), of_first_range(lse, in.heads(), 1));
+}
+
+// [R, H], from a value for each range.
+Tensor of_windows(const Tensor& all, Index heads) {
+  Tensor windows = all.sibling(all.rows(), heads);
+  kernels::copy(of_first_range(all, heads, 1), of_first_range(windows, heads, 1));
+  return windows;
+}
+
 }  // namespace
 
 QueryLayout::QueryLayout(std::span<const QueryPlace> queries, const SpanSettings* spans, Index head_count,
@@ -90,6 +130,9 @@ QueryLayout::QueryLayout(std::span<const QueryPlace> queries, const SpanSettings
   if (std::ranges::any_of(queries, [&](const QueryPlace& query) { return query.position < spans->dense_below; }))
     dense_below = spans->dense_below;
   offsets = Tensor::of_indices(geometry.anchor_offsets(last_position), 1, device);
+  cells = geometry.anchor_cells(last_position);
+  if (last_position >= window) sinks = spans->sinks;
+  if (sinks > 0) sink_ranges = sink_table(queries, *spans, window, heads, device);
   widest_span = widest_span_at(geometry, last_position, spans->search_steps - 1);
   top_k = std::min(spans->top_k, offsets.rows());
   for (Index level = 2; level < spans->search_steps && top_k > 0; ++level)
@@ -102,10 +145,25 @@ Tensor QueryLayout::ranges(const Tensor& level_places, const Tensor& anchors) co
   return table;
 }
 
+Tensor QueryLayout::attended_ranges(const Tensor& level_places, const Tensor& anchors) const {
+  Tensor table = level_places.sibling(level_places.rows(), 2 * (heads + anchors.columns()));
+  kernels::key_ranges(level_places, anchors, heads, window, table, dense_below, sinks);
+  return table;
+}
+
+Routing::Routing(const QueryLayout& layout, Tensor span_anchors, Variable span_scores)
+    : heads(layout.heads),
+      anchors(std::move(span_anchors)),
+      scores(std::move(span_scores)),
+      ranges(layout.attended_ranges(places_at(layout, std::max<Index>(layout.levels(), 1)), anchors)),
+      sink_ranges(layout.sink_ranges),
+      window(std::max(layout.window, layout.dense_below)),
+      widest_span(layout.widest_span),
+      sinks(layout.sinks) {}
+
 Routing route(Tape& tape, const SearchQueries& search_q, const Variable& k, const QueryLayout& layout) {
-  const Index window_keys = std::max(layout.window, layout.dense_below);
   const Index levels = layout.levels();
-  if (levels == 0) return {layout.ranges(layout.places, {}), {}, window_keys, layout.widest_span};
+  if (levels == 0) return Routing(layout);
 
   const KeptPaths paths = search_levels(search_q, k.value, layout);
   const Variable scores = tape.output(paths.scores);
@@ -120,36 +178,46 @@ Routing route(Tape& tape, const SearchQueries& search_q, const Variable& k, cons
       own.gradient->commit(d_own);
     }
   });
-  const Tensor anchors = paths.anchors_of(levels);
-  return {layout.ranges(places_at(layout, levels), anchors), scores, window_keys, layout.widest_span, anchors};
+  return Routing(layout, paths.anchors_of(levels), scores);
 }
 
-Variable attend(Tape& tape, const Variable& q, const Variable& k, const Variable& v, const Routing& routing,
+Variable attend(Tape& tape, const AttentionQueries& q, const Variable& k, const Variable& v, const Routing& routing,
                 Index head_dim) {
-  const kernels::AttentionInputs in{
-      q.value, k.value, v.value, routing.ranges, head_dim, routing.window, routing.widest_span};
-  const Index rows = q.value.rows();
-  const bool gated = in.slots() > 1;
-  const Tensor parts = q.value.sibling(rows, q.value.columns() * in.slots());
-  const Tensor lse(rows, in.heads() * in.slots(), DType::fp32, q.value.device());
+  // With a query for each range, the kernel sees each range as a head of its own.
+  const kernels::AttentionInputs in{q.of_ranges.value,  k.value, v.value, routing.ranges, head_dim, routing.window,
+                                    routing.widest_span};
+  const Index rows = in.q.rows;
+  const Index heads = routing.heads;
+  const bool gated = routing.spans() > 0;
+  const Tensor lse(rows, heads * (1 + routing.spans()), DType::fp32, in.q.device);
+  const Tensor parts = q.of_ranges.value.sibling(rows, lse.columns() * head_dim);
   kernels::range_attention_forward(in, parts, lse);
-  Variable out = tape.output(gated ? parts.sibling(rows, q.value.columns()) : parts);
-  if (gated) kernels::span_combine_forward({parts, lse, routing.scores.value, in.heads()}, out.value);
+  if (routing.sinks > 0) attend_to_sinks(sink_inputs(q.of_sinks.value, k.value, v.value, routing), parts, lse);
+  Variable out = tape.output(gated ? parts.sibling(rows, heads * head_dim) : parts);
+  if (gated) kernels::span_combine_forward({parts, lse, routing.scores.value, heads}, out.value);
 
-  tape.record([in, q, k, v, routing, gated, parts, lse, d_out = out.gradient] {
+  tape.record([in, q, k, v, routing, heads, gated, parts, lse, d_out = out.gradient] {
     const Tensor gradient = d_out->take();
     const Tensor weighted_lse = lse.sibling(lse.rows(), lse.columns());
     const Tensor row_term = lse.sibling(lse.rows(), lse.columns());
     const Tensor d_scores = gated ? routing.scores.gradient->target() : Tensor();
-    kernels::span_combine_backward({parts, lse, routing.scores.value, in.heads()}, gradient, weighted_lse, row_term,
+    kernels::span_combine_backward({parts, lse, routing.scores.value, heads}, gradient, weighted_lse, row_term,
                                    d_scores);
     if (gated) routing.scores.gradient->commit(d_scores);
 
     // The parts are spent, and just the size that the kernel needs for scratch.
-    const Tensor d_q = q.gradient->target();
-    kernels::range_attention_backward(in, gradient, weighted_lse, row_term,
-                                      {d_q, gated ? parts : d_q, k.gradient->sum(), v.gradient->sum()});
-    q.gradient->commit(d_q);
+    const Tensor d_q = q.of_ranges.gradient->target();
+    kernels::range_attention_backward(in, repeat_columns(gradient, in.head_dim, in.heads() / heads), weighted_lse,
+                                      row_term,
+                                      {d_q, in.slots() > 1 ? parts : d_q, k.gradient->sum(), v.gradient->sum()});
+    q.of_ranges.gradient->commit(d_q);
+    if (routing.sinks == 0) return;
+
+    const Tensor d_sink_q = q.of_sinks.gradient->target();
+    kernels::range_attention_backward(sink_inputs(q.of_sinks.value, k.value, v.value, routing), gradient,
+                                      of_windows(weighted_lse, heads), of_windows(row_term, heads),
+                                      {d_sink_q, d_sink_q, k.gradient->sum(), v.gradient->sum()});
+    q.of_sinks.gradient->commit(d_sink_q);
   });
   return out;
 }

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "autograd/attention_ops.h"
+#include "autograd/pooled_search.h"
 
 namespace spantrain {
 
@@ -39,6 +40,9 @@ struct LossQueries {
 // only supplies distill's target.
 void router_loss(Tape& tape, const SearchQueries& search_q, const Variable& k, const Tensor& q,
                  const QueryLayout& layout, const LossQueries& queries, const RouterTask& task);
+// The same for a shared search, which each head of `layout` judges. `k` and `q` only supply distill's target.
+void router_loss(Tape& tape, const SharedSearch& search, const Tensor& k, const Tensor& q, const QueryLayout& layout,
+                 const LossQueries& queries, const RouterTask& task);
 
 // Counts searches and hits, likewise.
 void count_hits(Tape& tape, const Routing& routing, const QueryLayout& layout, const LossQueries& queries,

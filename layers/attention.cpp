@@ -61,7 +61,7 @@ void copy_weights(const Parameter& from, const Parameter& to) {
 // Of the last `count` queries. In inference, a key's row is its position.
 LayerReading reading_of(const ops::Routing& routing, const ops::QueryLayout& layout, Index count) {
   const Range rows{routing.ranges.rows() - count, routing.ranges.rows()};
-  const Index spans = layout.kept_spans();
+  const Index spans = routing.spans();
   const std::vector<Index> bounds = routing.ranges.slice_rows(rows).download_indices();
   const auto anchors = spans > 0 ? routing.anchors.slice_rows(rows).download_indices() : std::vector<Index>();
   const auto scores = spans > 0 ? routing.scores.value.slice_rows(rows).download() : std::vector<float>();

@@ -88,6 +88,7 @@ void compare_row_kernels(Comparison& on, const Sizes& sizes);
 void compare_products(Comparison& on, const Sizes& sizes);
 void compare_mamba(Comparison& on, const MambaSizes& sizes);
 void compare_attention(Comparison& on, const AttentionSizes& sizes);
+void compare_pooled_search(Comparison& on, const AttentionSizes& sizes);
 void compare_experts(Comparison& on, const ExpertSizes& sizes);
 
 }  // namespace spantrain::selftest

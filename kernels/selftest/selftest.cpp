@@ -43,6 +43,7 @@ std::vector<Finding> compare_kernels(Device gpu, std::span<const Sizes> all_size
       compare_products(on, sizes);
       if (sizes.mamba) compare_mamba(on, *sizes.mamba);
       if (sizes.attention) compare_attention(on, *sizes.attention);
+      if (sizes.attention) compare_pooled_search(on, *sizes.attention);
       if (sizes.experts) compare_experts(on, *sizes.experts);
     }
   }

@@ -73,7 +73,7 @@ void combine_backward(const CombineInputs& in, View d_out, View weighted_lse, Vi
       if (!gate.exists(t)) continue;
       const Gate::Span span = gate.span(t);
       term[1 + t] = std::exp(span.log_of_window) * along_window + std::exp(span.log_of_own) * dot(d_y, parts[1 + t], d);
-      weighted[1 + t] = lse[1 + t] - span.log_of_own - span.log_alpha;
+      if (lse[1 + t] != kLogOfZero) weighted[1 + t] = lse[1 + t] - span.log_of_own - span.log_alpha;
       d_score[t] = span.log_alpha + span.log_of_window;
       mean_term += std::exp(span.log_alpha) * term[1 + t];
     }

@@ -90,7 +90,7 @@ __global__ void weigh_ranges(Combination in, Rows<float> weighted_lse, Rows<floa
     const bool exists = gate.exists(t);
     const Gate::Span span = gate.span(t);
     term[1 + t] = exists ? expf(span.log_of_window) * along_window + expf(span.log_of_own) * term[1 + t] : 0;
-    weighted[1 + t] = exists ? lse[1 + t] - span.log_of_own - span.log_alpha : kInfinity;
+    weighted[1 + t] = exists && lse[1 + t] != kLogOfZero ? lse[1 + t] - span.log_of_own - span.log_alpha : kInfinity;
     log_c[t] = exists ? span.log_alpha + span.log_of_window : kLogOfZero;
     if (exists) mean_term += expf(span.log_alpha) * term[1 + t];
   }

@@ -121,7 +121,7 @@ void search_backward(const SearchInputs& in, View anchors, View d_scores, View d
   });
 }
 
-void write_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below) {
+void write_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below, Index sinks) {
   const auto place = places.as<Index>();
   const auto kept = anchors.as<Index>();
   const auto out = ranges.as<Index>();
@@ -136,8 +136,11 @@ void write_ranges(View places, View anchors, Index heads, Index window, View ran
       *range++ = end;
       for (Index span = 0; span < spans; ++span) {
         const Index anchor = kept[row][head * spans + span];
-        *range++ = anchor < 0 ? 0 : std::max(first_key, anchor - place[row][kBackwardReach]);
-        *range++ = anchor < 0 ? 0 : std::min(window_begin, anchor + place[row][kForwardReach] + 1);
+        Range keys{std::max(first_key + sinks, anchor - place[row][kBackwardReach]),
+                   std::min(window_begin, anchor + place[row][kForwardReach] + 1)};
+        if (anchor < 0 || keys.begin >= keys.end) keys = {};
+        *range++ = keys.begin;
+        *range++ = keys.end;
       }
     }
   });
@@ -171,8 +174,19 @@ void span_search_backward(const SearchInputs& in, View anchors, View d_scores, V
                        anchors, d_scores, writing(d_search_q), adding_to(d_k));
 }
 
-void key_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below) {
-  SPANTRAIN_VECTORISED(places.device, write_ranges, places, anchors, heads, window, ranges, dense_below);
+void key_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below, Index sinks) {
+  SPANTRAIN_VECTORISED(places.device, write_ranges, places, anchors, heads, window, ranges, dense_below, sinks);
+}
+
+void shifted_positions(View places, View ranges, Index distance, View positions) {
+  if (places.device == Device::rehearsal) return;
+  const auto place = places.as<Index>();
+  const auto range = ranges.as<Index>();
+  const auto out = positions.as<Index>();
+  parallel_rows(places.rows, ranges.columns, [&](Index row) {
+    for (Index i = 0; i < positions.columns; ++i)
+      out[row][i] = shifted_position(place[row], range[row] + 2 * i, distance);
+  });
 }
 
 }  // namespace spantrain::kernels::cpu

@@ -164,7 +164,7 @@ __global__ void sum_anchor_keys(Matrix k, Index head_dim, Index slots, Rows<cons
 
 // A thread writes one range.
 __global__ void write_key_ranges(Rows<const Index> places, Rows<const Index> anchors, Index rows, Index heads,
-                                 Index spans, Index window, Index dense_below, Rows<Index> ranges) {
+                                 Index spans, Index window, Index dense_below, Index sinks, Rows<Index> ranges) {
   const Index row = thread_number() / (heads * (1 + spans));
   const Index pair = thread_number() % (heads * (1 + spans));
   if (row >= rows) return;
@@ -174,12 +174,19 @@ __global__ void write_key_ranges(Rows<const Index> places, Rows<const Index> anc
   if (place[kPosition] < dense_below) range.begin = first_key;
   if (const Index slot = pair % (1 + spans); slot > 0) {
     const Index anchor = anchors[row][pair / (1 + spans) * spans + slot - 1];
-    range = anchor < 0 ? Range{}
-                       : Range{max(first_key, anchor - place[kBackwardReach]),
-                               min(range.begin, anchor + place[kForwardReach] + 1)};
+    range = {max(first_key + sinks, anchor - place[kBackwardReach]),
+             min(range.begin, anchor + place[kForwardReach] + 1)};
+    if (anchor < 0 || range.begin >= range.end) range = {};
   }
   ranges[row][2 * pair] = range.begin;
   ranges[row][2 * pair + 1] = range.end;
+}
+
+__global__ void write_shifted_positions(Rows<const Index> places, Rows<const Index> ranges, Index rows, Index count,
+                                        Index distance, Rows<Index> positions) {
+  const Index row = thread_number() / count;
+  const Index i = thread_number() % count;
+  if (row < rows) positions[row][i] = shifted_position(places[row], ranges[row] + 2 * i, distance);
 }
 
 }  // namespace
@@ -218,10 +225,15 @@ void span_search_backward(const SearchInputs& in, View anchors, View d_scores, V
   scatter_add({anchors, d_scores, in.search_q, in.head_dim}, d_k);
 }
 
-void key_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below) {
+void key_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below, Index sinks) {
   if (ranges.empty()) return;
   launch(write_key_ranges, a_thread_each(ranges.size() / 2), places.as<Index>(), anchors.as<Index>(), places.rows,
-         heads, anchors.columns / heads, window, dense_below, ranges.as<Index>());
+         heads, anchors.columns / heads, window, dense_below, sinks, ranges.as<Index>());
+}
+
+void shifted_positions(View places, View ranges, Index distance, View positions) {
+  launch(write_shifted_positions, a_thread_each(positions.size()), places.as<Index>(), ranges.as<Index>(), places.rows,
+         positions.columns, distance, positions.as<Index>());
 }
 
 }  // namespace spantrain::kernels::cuda

@@ -1,6 +1,7 @@
 #include "kernels/span_search/geometry.h"
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 
 namespace spantrain {
@@ -34,6 +35,7 @@ void SpanSettings::validate() const {
           search_steps, kMostSearchSteps);
   require(dense_below >= 0 && dense_below <= (Index{1} << 40), "attention.dense_below is {}; expected 0 to 2^40 tokens",
           dense_below);
+  require(sinks >= 0 && sinks <= (Index{1} << 40), "attention.sinks is {}; expected 0 to 2^40 keys", sinks);
   require(top_k >= 0 && top_k <= 4096, "attention.top_k is {}; expected 0 to 4096", top_k);
   require(window >= 0 && window <= (Index{1} << 40), "attention.window is {}; expected 0 to 2^40 keys", window);
   require(top_k > 0 || window > 0, "attention.top_k and attention.window are both 0, which leaves no key; raise one");
@@ -66,6 +68,16 @@ std::vector<Index> SpanGeometry::anchor_offsets(Index position) const {
   std::vector<Index> offsets;
   for (Index s = window_index_ + 1, o = window_; o <= position; o = offset(++s)) offsets.push_back(o);
   return offsets;
+}
+
+std::vector<SpanGeometry::Cell> SpanGeometry::anchor_cells(Index position) const {
+  std::vector<Cell> cells;
+  for (Index s = window_index_ + 1, o = window_; o <= position; o = offset(++s)) {
+    const Index size = std::max<Index>(offset(s + 1) - o, 1);
+    const auto most_tokens = static_cast<std::uint64_t>(std::clamp<Index>(size / 2, 1, o + 1));
+    cells.push_back({o, size, static_cast<Index>(std::bit_width(most_tokens)) - 1});
+  }
+  return cells;
 }
 
 Index SpanGeometry::stride(Index position, Index level) const {
@@ -105,11 +117,11 @@ Range SpanGeometry::reached_through(Index position, Index anchor) const {
 
 std::optional<Index> SpanGeometry::first_unreached(Index position) const {
   const std::vector<Index> offsets = anchor_offsets(position);
-  Index covered = 0;
+  Index covered = settings_.sinks;
   for (auto farthest = offsets.rbegin(); farthest != offsets.rend(); ++farthest) {
     const Range reached = reached_through(position, position - *farthest);
     if (reached.begin > covered) return covered;
-    covered = reached.end;
+    covered = std::max(covered, reached.end);
   }
   return std::nullopt;
 }
@@ -117,9 +129,9 @@ std::optional<Index> SpanGeometry::first_unreached(Index position) const {
 // The nearest anchor touches the window, and a position's spans all reach equally far. So a hole lies either before
 // the farthest anchor's span, or in the widest gap between two anchors. Further levels lose no key, and may fill it.
 std::optional<SpanGeometry::Hole> SpanGeometry::first_hole(Index length) const {
-  const Index first_searching = std::max(window_, settings_.dense_below);
+  const Index first_searching = std::max(window_ + settings_.sinks, settings_.dense_below);
   if (first_searching >= length) return std::nullopt;
-  if (settings_.top_k == 0) return Hole{first_searching, 0};
+  if (settings_.top_k == 0) return Hole{first_searching, settings_.sinks};
   Index s = window_index_ + 1;
   Index farthest = window_;
   Index next = offset(s + 1);
@@ -133,9 +145,10 @@ std::optional<SpanGeometry::Hole> SpanGeometry::first_hole(Index length) const {
     if (position < first_searching) continue;
     const Index back = backward_reach(position);
     const Index forward = forward_reach(position);
-    const bool misses_start = position - farthest > back;
+    const bool misses_start = position - farthest > back + settings_.sinks;
     if (!misses_start && widest_gap.size() <= back + forward + 1) continue;
-    if (settings_.search_steps == 2) return Hole{position, misses_start ? 0 : position - widest_gap.end + forward + 1};
+    if (settings_.search_steps == 2 && settings_.sinks == 0)
+      return Hole{position, misses_start ? 0 : position - widest_gap.end + forward + 1};
     if (const std::optional<Index> key = first_unreached(position)) return Hole{position, *key};
   }
   return std::nullopt;

@@ -41,6 +41,15 @@ class SpanGeometry {
   // Every offset from W to `position`, rising: the anchors of that position are position - offset.
   std::vector<Index> anchor_offsets(Index position) const;
 
+  // What the anchor at an offset stands for in a pooled search.
+  struct Cell {
+    Index offset;
+    Index size;   // the tokens after the next anchor back, up to this one
+    Index level;  // it is covered by blocks of 2^level tokens: at most half its size, and never past the query
+  };
+  // One for each of anchor_offsets().
+  std::vector<Cell> anchor_cells(Index position) const;
+
   // g = ceil(n^(1 - level / N)) with n = position + 1: how far apart the anchors are, from level 2 on.
   Index stride(Index position, Index level) const;
   // ceil(b n^q) and ceil(f n^q) at level 1; ceil(b g) and ceil(f g) further on.
@@ -48,7 +57,7 @@ class SpanGeometry {
   Index forward_reach(Index position, Index level = 1) const;
   Range span(Index position, Index anchor, Index level = 1) const;
 
-  // A key that neither the window nor any span of the last level covers, for a position that searches.
+  // A key that neither the window, the sinks nor any span of the last level covers, for a position that searches.
   struct Hole {
     Index position;
     Index key;

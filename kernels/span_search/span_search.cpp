@@ -51,9 +51,15 @@ void span_search_backward(const SearchInputs& in, View anchors, View d_scores, V
   SPANTRAIN_DISPATCH(in.k.device, span_search_backward, in, anchors, d_scores, d_search_q, d_k);
 }
 
-void key_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below) {
+void key_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below, Index sinks) {
   expect_shape(ranges, places.rows, 2 * (heads + anchors.columns), "key_ranges");
-  SPANTRAIN_DISPATCH(places.device, key_ranges, places, anchors, heads, window, ranges, dense_below);
+  SPANTRAIN_DISPATCH(places.device, key_ranges, places, anchors, heads, window, ranges, dense_below, sinks);
+}
+
+void shifted_positions(View places, View ranges, Index distance, View positions) {
+  expect_shape(places, positions.rows, kPlaceColumns, "shifted_positions: places");
+  expect_shape(ranges, positions.rows, 2 * positions.columns, "shifted_positions: ranges");
+  if (!positions.empty()) SPANTRAIN_DISPATCH(places.device, shifted_positions, places, ranges, distance, positions);
 }
 
 }  // namespace spantrain::kernels

@@ -34,14 +34,26 @@ void score_all_anchors(const SearchInputs& in, View places, View offsets, View a
 void span_search_backward(const SearchInputs& in, View anchors, View d_scores, View d_search_q, View d_k);
 
 // Writes ranges [R, H (1 + n) 2] int64, pairs of key rows [begin, end): for each head the last `window` keys, then
-// the span of each of its n anchors, cut at the sequence's start and at the window. Anchor -1 gives an empty range.
-// With n = 0, `anchors` may be none; dense attention is a window of T, and so is that of a position below
-// `dense_below`.
-void key_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below = 0);
+// the span of each of its n anchors, cut at the window and after the sequence's first `sinks` keys. Anchor -1 gives
+// the range [0, 0), and so does a span of which nothing is left. With n = 0, `anchors` may be none; dense attention is
+// a window of T, and so is that of a position below `dense_below`.
+void key_ranges(View places, View anchors, Index heads, Index window, View ranges, Index dense_below = 0,
+                Index sinks = 0);
+
+// For ranges [R, n 2], writes positions [R, n] int64: the query's own, or `distance` after the range's last key if that
+// is less. An empty range gets the query's own.
+void shifted_positions(View places, View ranges, Index distance, View positions);
+
+// One of those positions, on either device.
+constexpr Index shifted_position(const Index* place, const Index* range, Index distance) {
+  const Index too_far = range[0] < range[1] ? place[kOwnKey] - (range[1] - 1) - distance : 0;
+  return place[kPosition] - (too_far > 0 ? too_far : 0);
+}
 
 SPANTRAIN_ON_EACH_DEVICE(span_search_forward)
 SPANTRAIN_ON_EACH_DEVICE(score_all_anchors)
 SPANTRAIN_ON_EACH_DEVICE(span_search_backward)
 SPANTRAIN_ON_EACH_DEVICE(key_ranges)
+SPANTRAIN_ON_EACH_DEVICE(shifted_positions)
 
 }  // namespace spantrain::kernels

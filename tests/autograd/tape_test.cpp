@@ -165,7 +165,8 @@ TEST_CASE("a router loss over several chunks of rows is the sum over its parts")
       RouterTally tally;
       for (Index first = 0; first < kRows; first += part) {
         const RouterTask task{kind, 1, 1, std::span(needles).subspan(first, part), &tally};
-        const ops::LossQueries some{{all.rows.begin() + first, all.rows.begin() + first + part}, {}};
+        const ops::LossQueries some{{all.rows.begin() + first, all.rows.begin() + first + part},
+                                    {all.places.begin() + first, all.places.begin() + first + part}};
         ops::router_loss(tape, search_q, k, random_tensor(kRows, 3, "q"), layout, some, task);
         tape.backward();
       }

@@ -6,6 +6,7 @@
 #include "autograd/router_loss.h"
 #include "kernels/span_refine/span_refine.h"
 #include "tests/kernels/attention_chain.h"
+#include "tests/kernels/tensors.h"
 #include "tests/support/closeness.h"
 
 namespace spantrain::testing {
@@ -82,18 +83,6 @@ void check_last_level(const SpanCase& shape, DType type) {
         {on.input(above.anchors), on.input(above.scores)},
         {on.output("anchors", kept.anchors), on.output("scores", kept.scores)});
   });
-}
-
-std::vector<float> floats_of(const Matrix& matrix) {
-  std::vector<float> values;
-  for (const reference::Real& cell : matrix.cells) values.push_back(static_cast<float>(cell.value));
-  return values;
-}
-
-Tensor tensor_on(Device device, const Matrix& matrix) {
-  Tensor tensor(matrix.rows, matrix.columns, DType::fp32, device);
-  tensor.upload(floats_of(matrix));
-  return tensor;
 }
 
 // The output and the router's loss by the twin, with a needle for each row that carries loss.

@@ -46,7 +46,8 @@ inline IndexMatrix key_ranges(const SpanSettings& settings, std::span<const Quer
   for (Index row = 0; row < ranges.rows; ++row) {
     const Index first = queries[row].first_key();
     const auto set = [&](Index pair, Range keys) {
-      set_range(ranges, row, pair, {first + keys.begin, first + keys.end});
+      if (!keys.empty() || pair % (1 + spans) == 0)
+        set_range(ranges, row, pair, {first + keys.begin, first + keys.end});
     };
     for (Index head = 0; head < heads; ++head) {
       set(head * (1 + spans), window_of(settings, queries[row].position));

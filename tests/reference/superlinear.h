@@ -44,7 +44,8 @@ inline Range window_of(const SpanSettings& settings, Index position) {
 
 inline Range span_of(const SpanSettings& settings, Index position, Index anchor) {
   const Index last = std::min(anchor + reach(settings, settings.forward_factor, position), position - window(settings));
-  return {std::max<Index>(0, anchor - reach(settings, settings.backward_factor, position)), last + 1};
+  const Index first = std::max(settings.sinks, anchor - reach(settings, settings.backward_factor, position));
+  return first <= last ? Range{first, last + 1} : Range{};
 }
 
 // Queries [R, H D] against keys and values [T, G D].
