@@ -20,12 +20,17 @@ double checked_task_weight(const DataSettings& settings) {
 
 Mix::Mix(const DataSettings& settings, Index length, Ingredients& ingredients, RowCache& rows, Index answer_end,
          std::uint64_t seed)
-    : tokenizer_(ingredients.tokenizer()), answer_end_(answer_end), seed_(seed) {
+    : tokenizer_(ingredients.tokenizer()),
+      answer_end_(answer_end),
+      seed_(seed),
+      wordings_(std::ssize(settings.wordings)) {
+  require(wordings_ > 0, "data.wordings needs at least one name");
   const double task_weight = checked_task_weight(settings);
   for (const auto& [name, weight] : settings.tasks) {
     const NeedleTask& task = needle_task(name);
     if (weight == 0) continue;
-    writers_.emplace_back(task, settings, ingredients, AnswerRoom::real_answer);
+    for (const std::string& wording : settings.wordings)
+      writers_.emplace_back(task, wording, settings, ingredients, AnswerRoom::real_answer);
     weights_so_far_.push_back(weight + (weights_so_far_.empty() ? 0 : weights_so_far_.back()));
   }
   for (Index place = 0; place < std::ssize(settings.files); ++place) {
@@ -49,7 +54,9 @@ TrainingSample Mix::sample(Index number, Index length) const {
   // Without tasks, the last file's share is 1.
   Random random(seed_, "training sample", number);
   const auto chosen = std::ranges::lower_bound(weights_so_far_, random.uniform() * weights_so_far_.back());
-  return with_answer(writers_[chosen - weights_so_far_.begin()].draw(random, length), tokenizer_, answer_end_);
+  const Index wording = Random(seed_, "training wording", number).below(wordings_);
+  const QuestionWriter& writer = writers_[(chosen - weights_so_far_.begin()) * wordings_ + wording];
+  return with_answer(writer.draw(random, length), tokenizer_, answer_end_);
 }
 
 void Mix::check_length(Index length) const {

@@ -39,8 +39,9 @@ class Mix : public SampleSource {
   Index answer_end_;
   std::uint64_t seed_;
   std::vector<File> files_;
-  std::vector<QuestionWriter> writers_;
-  std::vector<double> weights_so_far_;  // of the writers
+  Index wordings_;
+  std::vector<QuestionWriter> writers_;  // [task, wording]
+  std::vector<double> weights_so_far_;   // of the tasks
 };
 
 }  // namespace spantrain

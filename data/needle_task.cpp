@@ -31,24 +31,6 @@ const NeedleTask& needle_task(std::string_view name) {
   throw InputError("there is no task '{}'; {}", name, suggest(name, needle_task_names()));
 }
 
-Wording wording_of(const NeedleTask& task) {
-  const bool several = task.answers() > 1;
-  const std::string one = task.value == ItemKind::uuid ? "uuid" : "number";
-  const std::string noun = several ? one + "s" : one;
-  const std::string_view verb = several ? "are" : "is";
-  return {
-      .instruction =
-          fmt::format("{0} special magic {1} {2} hidden within the following text. Make sure to memorize it. "
-                      "I will quiz you about the {1} afterwards.",
-                      several ? "Some" : "A", noun, verb),
-      .needle_start = fmt::format("One of the special magic {}s for ", one),
-      .question_start = fmt::format("What {} the special magic {} for ", several ? "are all" : "is", noun),
-      .question_end = " mentioned in the provided text?",
-      .prefix_start = fmt::format("{}{} for ", kAnswerPrefixStart, noun),
-      .prefix_end = fmt::format(" mentioned in the provided text {}", verb),
-  };
-}
-
 std::string list_keys(std::span<const std::string> keys) {
   if (keys.size() == 1) return keys.front();
   return join(keys.first(keys.size() - 1), ", ") + ", and " + keys.back();

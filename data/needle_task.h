@@ -1,4 +1,4 @@
-// RULER's eight needle tasks, and their wording.
+// RULER's eight needle tasks.
 #pragma once
 
 #include <cstdint>
@@ -33,22 +33,10 @@ const NeedleTask& needle_task(std::string_view name);
 
 constexpr std::string_view kNoiseLine =
     "The grass is green. The sky is blue. The sun is yellow. Here we go. There and back again.";
+// The name of the benchmark's own wording (data/needles/wording.h), and how its answer prefix starts.
+constexpr std::string_view kRulerWording = "ruler";
 constexpr std::string_view kAnswerPrefixStart = " The special magic ";
-constexpr std::string_view kKeyToValue = " is:";
 
-// A needle is: needle_start, key, kKeyToValue, space, value, full stop.
-// A prompt is three lines: the instruction; the haystack with its needles; question_start, keys, question_end.
-// After the template comes the answer prefix: prefix_start, keys, prefix_end.
-struct Wording {
-  std::string instruction;
-  std::string needle_start;
-  std::string question_start;
-  std::string question_end;
-  std::string prefix_start;
-  std::string prefix_end;
-};
-
-Wording wording_of(const NeedleTask& task);
 // "a", or "a, b, and c".
 std::string list_keys(std::span<const std::string> keys);
 

@@ -56,6 +56,7 @@ RulerSample read_ruler_row(const JsonLine& line) {
   if (sample.answer_prefix.empty()) sample.answer_prefix = prefix_within(sample.input);
   if (sample.input.ends_with(sample.answer_prefix))
     sample.input.resize(sample.input.size() - sample.answer_prefix.size());
+  if (row.contains("wording") && row["wording"].is_string()) sample.wording = row["wording"].get<std::string>();
   sample.json = line.text;
   sample.line = line.number;
   return sample;
@@ -80,6 +81,7 @@ std::string format_ruler_row(const RulerSample& sample, Index length, Index answ
   row["length_w_model_temp"] = length;
   row["answer_prefix"] = sample.answer_prefix;
   row["token_position_answer"] = answer_token;
+  if (!sample.wording.empty()) row["wording"] = sample.wording;
   return as_line(row);
 }
 

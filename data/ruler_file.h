@@ -22,8 +22,9 @@ struct RulerSample {
   std::string input;          // without the answer prefix, wherever the file had it
   std::string answer_prefix;  // may be empty
   std::vector<std::string> outputs;
-  std::string json;  // the whole row as one line, with every field that it came with
-  Index line = 0;    // in its file, from 1; 0 for a generated sample
+  std::string wording;  // empty for RULER's own
+  std::string json;     // the whole row as one line, with every field that it came with
+  Index line = 0;       // in its file, from 1; 0 for a generated sample
 
   // What a model is given: the input in the template, then the answer prefix.
   std::string prompt(const PromptTemplate& prompt_template) const;

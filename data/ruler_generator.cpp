@@ -5,12 +5,12 @@
 namespace spantrain {
 
 RulerGenerator::RulerGenerator(const DataSettings& settings, ProsePart part, const Tokenizer& tokenizer,
-                               std::uint64_t seed)
-    : tokenizer_(tokenizer), seed_(seed) {
+                               std::uint64_t seed, std::string_view wording)
+    : tokenizer_(tokenizer), seed_(seed), wording_(wording) {
   Ingredients ingredients(tokenizer, part);
   for (const WeightedTask& task : settings.tasks) {
     writers_.push_back(
-        std::make_shared<QuestionWriter>(needle_task(task.name), settings, ingredients, AnswerRoom::ruler));
+        std::make_shared<QuestionWriter>(needle_task(task.name), wording, settings, ingredients, AnswerRoom::ruler));
   }
 }
 
@@ -22,10 +22,11 @@ RulerSample RulerGenerator::sample(std::string_view task, Index length, Index nu
 
   RulerSample sample;
   sample.input = tokenizer_.decode(question.tokens);
-  const std::size_t prefix = sample.input.rfind(kAnswerPrefixStart);
+  const std::size_t prefix = sample.input.rfind(writer(task).wording().prefix_start);
   sample.answer_prefix = sample.input.substr(prefix);
   sample.input.resize(prefix);
   sample.outputs = question.values;
+  if (wording_ != kRulerWording) sample.wording = wording_;
 
   const auto tokens = std::span(question.tokens);
   const Index space_token = question.needles.front().begin;

@@ -4,9 +4,11 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <string>
 #include <string_view>
 #include <vector>
 
+#include "data/needle_task.h"
 #include "data/prose.h"
 #include "data/ruler_file.h"
 #include "data/settings.h"
@@ -21,7 +23,9 @@ class RulerGenerator {
  public:
   // Generates `settings.tasks`, and reads only the files that they need. `part` is `held_out` for the haystack that a
   // model was trained on (the default one too), and `whole` for one that is named just for evaluation.
-  RulerGenerator(const DataSettings& settings, ProsePart part, const Tokenizer& tokenizer, std::uint64_t seed);
+  // All samples are in `wording`, whatever `settings.wordings` lists for training.
+  RulerGenerator(const DataSettings& settings, ProsePart part, const Tokenizer& tokenizer, std::uint64_t seed,
+                 std::string_view wording = kRulerWording);
 
   // The prompt, in the template, and kRulerAnswerTokens fit in `length`. A `depth` from 0 to 1 fixes where the needle
   // that is asked for lies (the first, of several). Samples that differ in any argument are independent draws.
@@ -35,6 +39,7 @@ class RulerGenerator {
   std::vector<std::shared_ptr<const QuestionWriter>> writers_;
   Tokenizer tokenizer_;
   std::uint64_t seed_;
+  std::string wording_;
 };
 
 }  // namespace spantrain

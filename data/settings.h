@@ -44,6 +44,7 @@ struct DataSettings {
   Index questions = 1;                    // the most in a training sample, each about other keys of its text
   Index keys = 1;                         // the most in a training sample of a task with one answer, unless it has more
   AnswerOrder answer_order = AnswerOrder::question;  // in training
+  std::vector<std::string> wordings = {"ruler"};     // of wording_names(); a training sample draws one
 
   bool operator==(const DataSettings&) const = default;
 };

@@ -27,6 +27,13 @@ BpeLearner empty_learner() {
                      {.text = "</think>", .special = false}});
 }
 
+std::string example_prompt(const Wording& wording, const PromptTemplate& around) {
+  const std::string needle = fmt::format("{}a{} 1{}", wording.needle_start, wording.key_to_value, wording.needle_end);
+  const std::string prompt = fmt::format("{0}\n{1} {1}\n{2}\n{3}a{4}", wording.instruction, needle, kNoiseLine,
+                                         wording.question_start, wording.question_end);
+  return around.apply(prompt) + wording.prefix_start + "a" + wording.prefix_end;
+}
+
 // Short samples are little but wording and keys. So each task's wording counts for enough to merge into whole words,
 // and each list of key words for a tenth of the prose.
 BpeLearner read_needle_tasks(const DataSettings& settings) {
@@ -41,11 +48,8 @@ BpeLearner read_needle_tasks(const DataSettings& settings) {
 
   const PromptTemplate around(settings.prompt_template);
   for (const std::string& name : needle_task_names()) {
-    const Wording wording = wording_of(needle_task(name));
-    const std::string needle = fmt::format("{}a{} 1.", wording.needle_start, kKeyToValue);
-    const std::string prompt = fmt::format("{0}\n{1} {1}\n{2}\n{3}a{4}", wording.instruction, needle, kNoiseLine,
-                                           wording.question_start, wording.question_end);
-    learner.read(around.apply(prompt) + wording.prefix_start + "a" + wording.prefix_end, 100 + prose / 400);
+    for (const std::string& wording : settings.wordings)
+      learner.read(example_prompt(wording_of(needle_task(name), wording), around), 100 + prose / 400);
   }
   return learner;
 }

@@ -40,9 +40,10 @@ std::shared_ptr<const Haystack> noise_lines(const Tokenizer& tokenizer) {
 
 }  // namespace
 
-QuestionWriter::QuestionWriter(const NeedleTask& task, const DataSettings& settings, Ingredients& ingredients,
-                               AnswerRoom answer_room)
+QuestionWriter::QuestionWriter(const NeedleTask& task, std::string_view wording, const DataSettings& settings,
+                               Ingredients& ingredients, AnswerRoom answer_room)
     : task_(task),
+      wording_(wording_of(task, wording)),
       tokenizer_(ingredients.tokenizer()),
       answer_room_(answer_room),
       answer_order_(answer_room == AnswerRoom::ruler ? AnswerOrder::question : settings.answer_order),
@@ -50,13 +51,12 @@ QuestionWriter::QuestionWriter(const NeedleTask& task, const DataSettings& setti
       most_keys_(answer_room == AnswerRoom::ruler || task.answers() > 1 ? task.keys
                                                                         : std::max(settings.keys, task.keys)) {
   const PromptTemplate around(settings.prompt_template);
-  const Wording wording = wording_of(task);
-  opening_ = tokenizer_.encode(around.before() + wording.instruction + "\n");
-  follow_up_start_ = tokenizer_.encode("\n" + around.before() + wording.question_start);
-  needle_start_ = tokenizer_.encode(wording.needle_start);
-  question_start_ = tokenizer_.encode("\n" + wording.question_start);
-  question_to_prefix_ = tokenizer_.encode(wording.question_end + around.after() + wording.prefix_start);
-  prefix_end_ = tokenizer_.encode(wording.prefix_end);
+  opening_ = tokenizer_.encode(around.before() + wording_.instruction + "\n");
+  follow_up_start_ = tokenizer_.encode("\n" + around.before() + wording_.question_start);
+  needle_start_ = tokenizer_.encode(wording_.needle_start);
+  question_start_ = tokenizer_.encode("\n" + wording_.question_start);
+  question_to_prefix_ = tokenizer_.encode(wording_.question_end + around.after() + wording_.prefix_start);
+  prefix_end_ = tokenizer_.encode(wording_.prefix_end);
 
   if (task.key == ItemKind::words) words_ = ingredients.key_words(settings);
   // A task of other needles draws its own lines, and takes only their separator from here.
@@ -141,11 +141,11 @@ Haystack QuestionWriter::draw_other_needles(Random& random, const Draw& draw, In
 Index QuestionWriter::write_needle(Splicer& text, std::string_view key, std::string_view value) const {
   text.write(needle_start_);
   text.write(key);
-  text.write(kKeyToValue);
+  text.write(wording_.key_to_value);
   const Index value_start = text.cut();
   text.write(" ");
   text.write(value);
-  text.write(".");
+  text.write(wording_.needle_end);
   return value_start;
 }
 

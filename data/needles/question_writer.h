@@ -1,4 +1,4 @@
-// Draws the prompts of one needle task, as tokens: for training and for evaluation alike.
+// Draws the prompts of one needle task in one wording, as tokens: for training and for evaluation alike.
 #pragma once
 
 #include <cstdint>
@@ -12,6 +12,7 @@
 #include "data/answer.h"
 #include "data/needle_task.h"
 #include "data/needles/ingredients.h"
+#include "data/needles/wording.h"
 
 namespace spantrain {
 
@@ -20,10 +21,11 @@ enum class AnswerRoom : std::uint8_t { real_answer, ruler };
 
 class QuestionWriter {
  public:
-  QuestionWriter(const NeedleTask& task, const DataSettings& settings, Ingredients& ingredients,
-                 AnswerRoom answer_room);
+  QuestionWriter(const NeedleTask& task, std::string_view wording, const DataSettings& settings,
+                 Ingredients& ingredients, AnswerRoom answer_room);
 
   const NeedleTask& task() const { return task_; }
+  const Wording& wording() const { return wording_; }
   Index least_length() const { return least_length_; }
   void check_length(Index length) const;
   // A `depth` from 0 to 1 fixes the place of the first needle that is asked for.
@@ -57,6 +59,7 @@ class QuestionWriter {
   void check_splicing() const;
 
   const NeedleTask& task_;
+  Wording wording_;
   Tokenizer tokenizer_;
   AnswerRoom answer_room_;
   AnswerOrder answer_order_;
