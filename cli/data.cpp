@@ -15,6 +15,7 @@ struct DataOptions {
   std::filesystem::path tokenizer;
   std::filesystem::path haystack;
   std::uint64_t seed = 42;
+  std::string wording{kRulerWording};
   std::filesystem::path out;
 };
 
@@ -30,7 +31,8 @@ void run_data(const DataOptions& options) {
   settings.tasks = {{options.task}};
   settings.haystack = options.haystack;
   const ProsePart part = options.haystack.empty() ? ProsePart::held_out : ProsePart::whole;
-  const RulerGenerator generator(settings, part, Tokenizer::from_file(options.tokenizer), options.seed);
+  const RulerGenerator generator(settings, part, Tokenizer::from_file(options.tokenizer), options.seed,
+                                 options.wording);
   generator.check_length(options.task, options.length);
 
   AtomicFile file(options.out);
@@ -54,6 +56,7 @@ void add_data(Program& program) {
   command.value("--samples", "N", "How many", options->samples, parse_positive).required();
   command.path("--tokenizer", "PATH", kTokenizerHelp, options->tokenizer).required();
   command.path("--haystack", "PATH", kHaystackHelp, options->haystack);
+  command.text("--wording", "NAME", "The sentences of needles and questions (default: ruler)", options->wording);
   command.value("--seed", "S", "Seed of the samples (default: 42)", options->seed, parse_seed);
   command.path("--out", "FILE", "The JSONL file to write", options->out).required();
   command.runs([options] { run_data(*options); });

@@ -20,6 +20,7 @@ struct EvalOptions {
   std::optional<Index> samples;  // a cell
   std::filesystem::path haystack;
   std::optional<std::uint64_t> seed;
+  std::string wording{kRulerWording};
   EngineOptions engine;
 };
 
@@ -34,6 +35,7 @@ EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
   }
   if (grid.tasks.empty()) grid.tasks = {"niah_single_2"};
   grid.lengths = options.lengths;
+  grid.wording = options.wording;
   grid.depths = options.depths;
   grid.samples = options.samples.value_or(grid.samples);
   grid.seed = options.seed.value_or(grid.seed);
@@ -88,6 +90,8 @@ void add_eval(Program& program) {
   command.value("--depths", "N", "Needle depths (default: 11)", options->depths, parse_positive).excludes(data);
   command.value("--samples", "N", "Samples a cell (default: 1, or all of --data)", options->samples, parse_positive);
   command.path("--haystack", "PATH", kHaystackHelp, options->haystack).excludes(data);
+  command.text("--wording", "NAME", "The sentences of needles and questions (default: ruler)", options->wording)
+      .excludes(data);
   command.value("--seed", "S", "Seed of the samples (default: 42)", options->seed, parse_seed);
   command.engine(options->engine);
   command.runs_on_all_ranks([options] {

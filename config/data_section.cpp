@@ -4,6 +4,7 @@
 #include <set>
 
 #include "data/needle_task.h"
+#include "data/needles/wording.h"
 #include "data/prompt_template.h"
 
 namespace spantrain {
@@ -102,6 +103,25 @@ Field template_field(std::string& text) {
   return {"template", read, [&text] { return Node::string(text); }};
 }
 
+std::vector<std::string> read_distinct_names(const Node& node, const std::vector<std::string>& known) {
+  std::vector<std::string> names;
+  for (const Node& item : read_items(node)) {
+    const std::string& name = known[read_choice(item, known)];
+    if (std::ranges::count(names, name) > 0) item.refuse(name + " is listed twice");
+    names.push_back(name);
+  }
+  return names;
+}
+
+Field wordings_field(std::vector<std::string>& wordings) {
+  const auto write = [&wordings] {
+    Node list = Node::empty(Node::Kind::list);
+    for (const std::string& name : wordings) list.add("", Node::plain(name));
+    return list;
+  };
+  return {"wordings", [&wordings](const Node& node) { wordings = read_distinct_names(node, wording_names()); }, write};
+}
+
 }  // namespace
 
 Field data_field(DataSettings& data) {
@@ -117,19 +137,16 @@ Field data_field(DataSettings& data) {
       template_field(data.prompt_template),
       count_field("questions", data.questions, 1),
       count_field("keys", data.keys, 1),
-      choice_field("answer_order", data.answer_order, {"question", "text"})};
+      choice_field("answer_order", data.answer_order, {"question", "text"}),
+      wordings_field(data.wordings)};
   return checked_section("data", fields, [&data](const Node& node) { choose_source(node, data); });
 }
 
-std::vector<std::string> read_task_names(const Node& node) {
-  const std::vector<std::string> known = needle_task_names();
-  std::vector<std::string> names;
-  for (const Node& item : read_items(node)) {
-    const std::string& name = known[read_choice(item, known)];
-    if (std::ranges::count(names, name) > 0) item.refuse(name + " is listed twice");
-    names.push_back(name);
-  }
-  return names;
+std::vector<std::string> read_task_names(const Node& node) { return read_distinct_names(node, needle_task_names()); }
+
+Field wording_field(std::string& wording) {
+  return {"wording", [&wording](const Node& node) { wording = wording_names()[read_choice(node, wording_names())]; },
+          [&wording] { return Node::plain(wording); }};
 }
 
 std::vector<Node> file_nodes(const Node& node) {

@@ -84,6 +84,7 @@ struct EvalRecipe {
   Index every = 0;                 // 0 for only after the last step
   std::filesystem::path haystack;  // by default the last stage's
   std::uint64_t seed = 42;
+  std::string wording = "ruler";
 };
 
 // The keys that also mean something for a model opened without a recipe.

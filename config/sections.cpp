@@ -89,7 +89,8 @@ Fields eval_fields(EvalRecipe& eval) {
           count_field("samples", eval.samples, 1),
           count_field("every", eval.every, 0),
           path_field("haystack", eval.haystack),
-          seed_field("seed", eval.seed)};
+          seed_field("seed", eval.seed),
+          wording_field(eval.wording)};
 }
 
 EvalRecipe read_eval(const Node& node, const Stage& last) {

@@ -8,6 +8,7 @@
 
 #include "checkpoints/json_object.h"
 #include "core/files.h"
+#include "core/text.h"
 #include "data/needle_task.h"
 #include "distributed/ranks.h"
 #include "trainer/eval/eval_progress.h"
@@ -72,7 +73,10 @@ Evaluation::Answer unpacked_answer(const std::string& bytes) {
 }  // namespace
 
 Evaluation::Evaluation(const EvalGrid& grid, const Tokenizer& tokenizer)
-    : tokenizer_(tokenizer), template_(grid.data.prompt_template), order_(grid.data.answer_order) {
+    : tokenizer_(tokenizer),
+      template_(grid.data.prompt_template),
+      order_(grid.data.answer_order),
+      wordings_{grid.wording} {
   const std::set<std::string> tasks(grid.tasks.begin(), grid.tasks.end());
   const std::set<Index> lengths(grid.lengths.begin(), grid.lengths.end());
   const Index count =
@@ -84,7 +88,7 @@ Evaluation::Evaluation(const EvalGrid& grid, const Tokenizer& tokenizer)
   data.files.clear();
   data.tasks.clear();
   for (const std::string& task : tasks) data.tasks.push_back({task});
-  const auto generator = std::make_shared<const RulerGenerator>(data, grid.prose, tokenizer, grid.seed);
+  const auto generator = std::make_shared<const RulerGenerator>(data, grid.prose, tokenizer, grid.seed, grid.wording);
   for (const std::string& task : tasks) {
     for (const Index length : lengths) {
       generator->check_length(task, length);
@@ -108,7 +112,9 @@ Evaluation::Evaluation(const fs::path& file, const PromptTemplate& prompt_templa
   std::map<CellKey, Index> seen;
   for_each_ruler_row(file, [&](const RulerSample& row, RulerRowReader read_again) {
     const CellKey cell = cell_of(row, file_task, tokenizer);
-    if (!samples || ++seen[cell] <= *samples) cases_.push_back({cell, std::move(read_again), false});
+    if (samples && ++seen[cell] > *samples) return;
+    cases_.push_back({cell, std::move(read_again), false});
+    wordings_.emplace(row.wording.empty() ? kRulerWording : row.wording);
   });
 }
 
@@ -182,6 +188,8 @@ std::optional<Scores> Evaluation::run(const Model& model, const fs::path& out, b
 
   EvalProgress progress(std::ssize(cases_));
   Scores scores;
+  scores.wording = join(std::vector(wordings_.begin(), wordings_.end()), ", ");
+  if (scores.wording == kRulerWording) scores.wording.clear();
   std::vector<Answer> answers;
   while (answers.size() < cases_.size()) {
     const std::vector<Answer> fresh = answer_round(model, options, std::ssize(answers));

@@ -5,6 +5,7 @@
 #include <filesystem>
 #include <functional>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -24,6 +25,7 @@ struct EvalGrid {
   std::uint64_t seed = 42;
   DataSettings data;  // gives the haystack, the words and the template
   ProsePart prose = ProsePart::held_out;
+  std::string wording{kRulerWording};
 };
 
 // The constructors check their input, so a run can make one before its first step and use it many times.
@@ -64,6 +66,7 @@ class Evaluation {
   PromptTemplate template_;
   AnswerOrder order_;
   std::vector<Case> cases_;
+  std::set<std::string> wordings_;  // of the cases
 };
 
 }  // namespace spantrain

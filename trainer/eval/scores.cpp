@@ -42,6 +42,7 @@ std::string Scores::json() const {
             {"reading_misses", tally.reading_misses()}};
   };
   nlohmann::json result = fields_of(total());
+  if (!wording.empty()) result["wording"] = wording;
   result["cells"] = nlohmann::json::array();
   for (const auto& [key, tally] : cells) {
     nlohmann::json& cell = result["cells"].emplace_back(fields_of(tally));
@@ -54,8 +55,9 @@ std::string Scores::heat_map() const {
   std::vector<HeatMapCell> list;
   list.reserve(cells.size());
   for (const auto& [key, tally] : cells) {
-    list.push_back({key.task, key.length, key.depth, tally.samples(), tally.score(), tally.exact(),
-                    tally.routing_misses(), tally.reading_misses()});
+    const std::string label = wording.empty() ? key.task : fmt::format("{} ({})", key.task, wording);
+    list.push_back({label, key.length, key.depth, tally.samples(), tally.score(), tally.exact(), tally.routing_misses(),
+                    tally.reading_misses()});
   }
   return heat_map_svg(list);
 }
@@ -72,6 +74,7 @@ std::string Scores::table() const {
   };
   for (const auto& [row, tally] : rows) add_line(row.first, format_length(row.second), tally);
   add_line("all", "", total());
+  if (!wording.empty()) text += fmt::format("wording: {}\n", printable_line(wording));
   return text;
 }
 

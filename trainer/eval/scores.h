@@ -47,6 +47,7 @@ class Tally {
 
 struct Scores {
   std::map<CellKey, Tally> cells;
+  std::string wording;  // of the samples; empty if all are in RULER's
 
   Tally total() const;
   std::string json() const;      // scores.json

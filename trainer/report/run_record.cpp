@@ -82,11 +82,12 @@ std::optional<EvaluationRecord> evaluation_of(const Json& scores) {
   const auto cells = scores.find("cells");
   if (cells == scores.end() || !cells->is_array() || cells->empty()) return std::nullopt;
   EvaluationRecord evaluation{number(scores, "score").value_or(0), number(scores, "exact").value_or(0), {}, {}};
+  const std::string wording = text(scores, "wording");
   for (const Json& cell : *cells) {
-    evaluation.cells.push_back({text(cell, "task"), count(cell, "length"), number(cell, "depth").value_or(0),
-                                count(cell, "samples"), number(cell, "score").value_or(0),
-                                number(cell, "exact").value_or(0), count(cell, "routing_misses"),
-                                count(cell, "reading_misses")});
+    evaluation.cells.push_back({text(cell, "task") + (wording.empty() ? "" : " (" + wording + ")"),
+                                count(cell, "length"), number(cell, "depth").value_or(0), count(cell, "samples"),
+                                number(cell, "score").value_or(0), number(cell, "exact").value_or(0),
+                                count(cell, "routing_misses"), count(cell, "reading_misses")});
   }
   return evaluation;
 }

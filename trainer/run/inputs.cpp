@@ -60,6 +60,7 @@ void add_stage(Inputs& inputs, const Recipe& recipe, Index number, bool is_ahead
 
 Evaluation open_evaluation(const Recipe& recipe, const EvalRecipe& eval, const Tokenizer& tokenizer) {
   EvalGrid grid{eval.tasks, eval.lengths, eval.depths, eval.samples, eval.seed, last_stage(recipe).data};
+  grid.wording = eval.wording;
   if (!eval.haystack.empty()) grid.data.haystack = eval.haystack;
   const auto trains_on_it = [&grid](const Stage& stage) { return stage.data.haystack == grid.data.haystack; };
   grid.prose = std::ranges::any_of(recipe.stages, trains_on_it) ? ProsePart::held_out : ProsePart::whole;

@@ -17,12 +17,18 @@ fs::path evaluation_folder(const RunFolder& folder, Index step) {
   return folder / "eval" / fmt::format("step-{:08}", step);
 }
 
-std::string evaluation_settings(Recipe recipe) { return flow_text(eval_field(recipe).write()); }
+// Without the default wording, which the marks of older runs do not have.
+std::string evaluation_settings(Recipe recipe) {
+  Node section = eval_field(recipe).write();
+  std::erase_if(section.children, [](const Node& key) { return key.key == "wording" && key.text == kRulerWording; });
+  return flow_text(section);
+}
 
 // Without the haystack's path, which changes when files move.
 std::string describe_grid(const EvalRecipe& eval) {
-  return fmt::format("{} at {}, {} depths x {}, seed {}", fmt::join(eval.tasks, ","), fmt::join(eval.lengths, ","),
-                     eval.depths, eval.samples, eval.seed);
+  return fmt::format("{} at {}, {} depths x {}, seed {}{}", fmt::join(eval.tasks, ","), fmt::join(eval.lengths, ","),
+                     eval.depths, eval.samples, eval.seed,
+                     eval.wording == kRulerWording ? "" : ", wording " + eval.wording);
 }
 
 }  // namespace
