@@ -1,7 +1,9 @@
 #include "checkpoints/base.h"
 
+#include <algorithm>
 #include <set>
 
+#include "checkpoints/hub/hub.h"
 #include "checkpoints/hugging_face.h"
 #include "checkpoints/safetensors.h"
 #include "core/paths.h"
@@ -79,7 +81,11 @@ void attach_base(StoredModel& model, const fs::path& named) {
   if (recorded.entries.empty()) return;
   std::vector<fs::path> places{recorded.moved_with_run};
   if (recorded.folder != recorded.moved_with_run) places.push_back(recorded.folder);
-  if (!named.empty() && holds_weights(resolve_snapshot(named))) places = {resolve_snapshot(named)};
+  if (is_hub_name(named)) {
+    if (std::ranges::none_of(places, holds_weights)) places = {local_path(named, HubFiles::model)};
+  } else if (!named.empty() && holds_weights(resolve_snapshot(named))) {
+    places = {resolve_snapshot(named)};
+  }
 
   std::string fault = fmt::format("it is missing: {} holds no weights", recorded.folder.string());
   for (const fs::path& place : places) {

@@ -6,6 +6,7 @@
 #include <set>
 
 #include "checkpoints/config_json.h"
+#include "checkpoints/hub/hub.h"
 #include "checkpoints/json_object.h"
 #include "checkpoints/safetensors.h"
 #include "checkpoints/source_files.h"
@@ -72,6 +73,7 @@ void check_stacks(const std::vector<StoredTensor>& tensors, const fs::path& fold
 }  // namespace
 
 StoredModel read_hugging_face_config(const fs::path& folder) {
+  if (is_hub_name(folder)) return read_hugging_face_config(local_path(folder, HubFiles::settings));
   if (const fs::path snapshot = resolve_snapshot(folder); snapshot != folder) return read_hugging_face_config(snapshot);
   require(!is_there(folder / "hf_quant_config.json"),
           "{} has an hf_quant_config.json: quantised weights are not supported; use the model's BF16 release",
@@ -97,6 +99,11 @@ std::vector<StoredTensor> read_hugging_face_weights(const fs::path& folder) {
 }
 
 StoredModel read_hugging_face(const fs::path& folder) {
+  if (is_hub_name(folder)) {
+    const HubSnapshot settings = fetch_from_hub(parse_hub_name(folder), HubFiles::settings);
+    read_hugging_face_config(settings.folder);  // refuses a model that we cannot run, before its weights are fetched
+    return read_hugging_face(fetch_from_hub(settings.name, HubFiles::model).folder);
+  }
   StoredModel model = read_hugging_face_config(folder);
   for (StoredTensor& tensor : read_hugging_face_weights(model.path)) {
     (is_passenger(tensor.name) ? model.extras.passengers : model.weights).push_back(std::move(tensor));

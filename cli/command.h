@@ -23,9 +23,9 @@ class Option;
 
 namespace spantrain {
 
-inline constexpr const char* kModelHelp = "A run folder, a checkpoint file or a Hugging Face folder";
+inline constexpr const char* kModelHelp = "A run folder, a checkpoint file, a Hugging Face folder or hf://OWNER/NAME";
 inline constexpr const char* kRecipeHelp = "A YAML file, or the name of a shipped recipe";
-inline constexpr const char* kTokenizerHelp = "A tokenizer.json, or a folder that holds one";
+inline constexpr const char* kTokenizerHelp = "A tokenizer.json, a folder that holds one, or hf://OWNER/NAME";
 inline constexpr const char* kHaystackHelp = "A text file, a folder of them, or RULER's essay JSON";
 
 // Reads a number of at least `least`, in decimal whatever its first digit.

@@ -4,6 +4,7 @@
 #include "core/terminal.h"
 #include "core/text.h"
 #include "data/ruler_generator.h"
+#include "inference/open_model.h"
 
 namespace spantrain {
 namespace {
@@ -31,8 +32,7 @@ void run_data(const DataOptions& options) {
   settings.tasks = {{options.task}};
   settings.haystack = options.haystack;
   const ProsePart part = options.haystack.empty() ? ProsePart::held_out : ProsePart::whole;
-  const RulerGenerator generator(settings, part, Tokenizer::from_file(options.tokenizer), options.seed,
-                                 options.wording);
+  const RulerGenerator generator(settings, part, open_tokenizer(options.tokenizer), options.seed, options.wording);
   generator.check_length(options.task, options.length);
 
   AtomicFile file(options.out);

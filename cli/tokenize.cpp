@@ -2,6 +2,7 @@
 #include "cli/commands.h"
 #include "core/text.h"
 #include "data/tokenizer.h"
+#include "inference/open_model.h"
 
 namespace spantrain {
 namespace {
@@ -14,7 +15,7 @@ struct TokenizeOptions {
 void run_tokenize(const TokenizeOptions& options) {
   const std::string text = read_text(options.file, LineEnds::keep);
   std::string ids;
-  for (const Index token : Tokenizer::from_file(options.tokenizer).encode(text)) {
+  for (const Index token : open_tokenizer(options.tokenizer).encode(text)) {
     if (!ids.empty()) ids += ", ";
     ids += std::to_string(token);
   }

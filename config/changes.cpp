@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "checkpoints/hub/name.h"
 #include "config/sections.h"
 #include "config/stages.h"
 #include "core/files.h"
@@ -132,6 +133,7 @@ class Comparison {
   // The checkpoint holds what came from these, so they may have changed or gone. Naming another is still a mistake.
   void compare_origin(const std::string& key, const fs::path& was, const fs::path& is) {
     if (was.empty() != is.empty()) return note(key, was, is);
+    if (is_hub_name(was) && is_hub_name(is) && was != is) return note(key, was, is);
     if (was != is && now_.files.contains(is) && before_.files.contains(was)) compare_file(key, was, is);
   }
 

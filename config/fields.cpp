@@ -4,6 +4,7 @@
 #include <charconv>
 #include <cmath>
 
+#include "checkpoints/hub/name.h"
 #include "core/paths.h"
 #include "core/text.h"
 
@@ -143,6 +144,15 @@ std::filesystem::path read_path(const Node& node) {
     }
   }
   return path;
+}
+
+std::filesystem::path read_path_or_hub_name(const Node& node) {
+  if (!node.is(Node::Kind::scalar) || !is_hub_name(node.text)) return read_path(node);
+  try {
+    return parse_hub_name(node.text).text();
+  } catch (const InputError& error) {
+    node.refuse(error.what());
+  }
 }
 
 Field number_field(std::string key, double& value, Bounds bounds) {

@@ -56,6 +56,8 @@ std::size_t read_choice(const Node& node, const std::vector<std::string>& choice
 std::vector<Node> read_items(const Node& node);
 // Absolute; empty for null.
 std::filesystem::path read_path(const Node& node);
+// The same, or a name on the Hub.
+std::filesystem::path read_path_or_hub_name(const Node& node);
 
 Field number_field(std::string key, double& value, Bounds bounds);
 Field number_field(std::string key, std::optional<double>& value, Bounds bounds);

@@ -38,7 +38,7 @@ void read_model_keys(const Node& section, Recipe& recipe) {
   keys.emplace_back("from");
   check_keys(section, keys);
   if (const Node* from = section.find("from")) {
-    recipe.model_from = read_path(*from);
+    recipe.model_from = read_path_or_hub_name(*from);
     return;
   }
   recipe.model_json = json_text(config_part(section));
@@ -91,9 +91,7 @@ void describe_absent_model(const Node& section, Recipe& recipe) {
   const Node description = config_part(section);
   const Node& from = *section.find("from");
   const std::string absence = fmt::format("{}: No such file or directory", recipe.model_from.string());
-  if (description.children.empty())
-    from.refuse(absence +
-                "; it must be on this machine, so fetch a Hub model first: hf download NAME --local-dir FOLDER");
+  if (description.children.empty()) from.refuse(absence + "; write a model of the Hub as hf://OWNER/NAME");
   recipe.model_json = json_text(description);
   try {
     recipe.model = parse_config(recipe.model_json, "the keys beside it do not describe a model");

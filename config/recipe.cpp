@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "checkpoints/hub/name.h"
 #include "config/data_section.h"
 #include "config/model_section.h"
 #include "config/sections.h"
@@ -26,8 +27,14 @@ Field sharding_field(std::optional<Sharding>& sharding) {
           [&sharding] { return Node::plain(sharding ? name_of(*sharding) : kShardingChoices.back()); }};
 }
 
+Field tokenizer_field(fs::path& tokenizer) {
+  Field field = path_field("tokenizer", tokenizer);
+  field.read = [&tokenizer](const Node& node) { tokenizer = read_path_or_hub_name(node); };
+  return field;
+}
+
 Fields recipe_fields(Recipe& recipe) {
-  Fields fields = {model_field(recipe), path_field("tokenizer", recipe.tokenizer)};
+  Fields fields = {model_field(recipe), tokenizer_field(recipe.tokenizer)};
   for (Field& field : model_settings_fields(recipe)) fields.push_back(std::move(field));
   fields.push_back(sharding_field(recipe.sharding));
   fields.push_back(optimizer_field(recipe.optimizer));
@@ -82,7 +89,8 @@ void check_files(const Node& node, bool resuming) {
   for (const Node& child : node.children) check_files(child, resuming);
   const bool is_data =
       node.key == "validation" || node.key == "haystack" || node.key == "adjectives" || node.key == "nouns";
-  if (node.is(Node::Kind::scalar) && (is_data || (node.key == "tokenizer" && !resuming))) check_exists(node);
+  const bool is_tokenizer = node.key == "tokenizer" && !resuming && !is_hub_name(node.text);
+  if (node.is(Node::Kind::scalar) && (is_data || is_tokenizer)) check_exists(node);
 }
 
 std::string recipe_text(const Recipe& recipe) {

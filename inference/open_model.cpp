@@ -4,6 +4,7 @@
 #include <nlohmann/json.hpp>
 
 #include "checkpoints/adapters.h"
+#include "checkpoints/hub/hub.h"
 #include "checkpoints/hugging_face.h"
 #include "checkpoints/json_object.h"
 #include "checkpoints/run_folder.h"
@@ -65,6 +66,13 @@ ModelSettings settings_of(const Checkpoint& checkpoint) {
   return settings;
 }
 
+// The Hub model that its run started from, if any: a base that is not in this machine's cache can be had from there.
+fs::path hub_origin(const Checkpoint& checkpoint) {
+  if (checkpoint.model.extras.base.entries.empty()) return {};
+  const fs::path from = parse_stored_recipe(checkpoint.recipe, checkpoint.model.path.string()).model_from;
+  return is_hub_name(from) ? from : fs::path();
+}
+
 Index weight_bytes(const StoredModel& model, DType precision) {
   Index bytes = 0;
   for (const StoredTensor& tensor : model.weights) bytes += element_count(tensor.shape) * size_of(precision);
@@ -97,6 +105,7 @@ void load_model(OpenedModel& opened, Device device, Use use, const Spread& sprea
 }  // namespace
 
 std::optional<Checkpoint> find_checkpoint(const fs::path& path) {
+  if (is_hub_name(path)) return std::nullopt;
   require(fs::exists(path), "{} does not exist; name a run folder, a checkpoint file or a Hugging Face folder",
           path.string());
   if (!fs::is_directory(path)) {
@@ -121,7 +130,7 @@ std::optional<Checkpoint> find_checkpoint(const fs::path& path) {
 StoredModel read_model(const fs::path& path) {
   std::optional<Checkpoint> checkpoint = find_checkpoint(path);
   if (!checkpoint) return read_hugging_face(path);
-  attach_base(checkpoint->model);
+  attach_base(checkpoint->model, hub_origin(*checkpoint));
   return merged(std::move(checkpoint->model));
 }
 
@@ -129,6 +138,8 @@ ModelConfig read_model_config(const fs::path& path) {
   const std::optional<Checkpoint> checkpoint = find_checkpoint(path);
   return checkpoint ? checkpoint->model.config : read_hugging_face_config(path).config;
 }
+
+Tokenizer open_tokenizer(const fs::path& path) { return Tokenizer::from_file(local_path(path, HubFiles::tokenizer)); }
 
 Tokenizer tokenizer_of(const StoredModel& model) {
   const std::string path = model.path.string();
@@ -168,13 +179,10 @@ void ModelSource::warn_of_unreachable_keys(Index length) const {
 
 ModelSource open_source(const fs::path& path, std::span<const std::string> sets) {
   std::optional<Checkpoint> checkpoint = find_checkpoint(path);
-  ModelSettings own;
-  if (checkpoint) {
-    own = settings_of(*checkpoint);
-  } else {
-    own.data = read_notes(resolve_snapshot(path) / kExportNotes);
-  }
+  ModelSettings own = checkpoint ? settings_of(*checkpoint) : ModelSettings();
+  const fs::path origin = checkpoint ? hub_origin(*checkpoint) : fs::path();
   StoredModel stored = checkpoint ? std::move(checkpoint->model) : read_hugging_face(path);
+  if (!checkpoint) own.data = read_notes(stored.path / kExportNotes);
   // A dense model's config has no span settings: those of its recipe stay, should --set make it Superlinear.
   const AttentionSettings& attention = stored.config.attention.settings;
   own.attention.settings.kind = attention.kind;
@@ -184,9 +192,9 @@ ModelSource open_source(const fs::path& path, std::span<const std::string> sets)
   const fs::path base = expand_home(take_set(changes, "model.from").value_or(""));
   require(base.empty() || checkpoint.has_value(),
           "--set model.from says where a run's base has moved, and {} is a whole model", path.string());
-  require(base.empty() || fs::exists(base), "--set model.from: {} does not exist", base.string());
+  require(base.empty() || is_hub_name(base) || fs::exists(base), "--set model.from: {} does not exist", base.string());
   ModelSettings settings = apply_sets(own, changes);
-  attach_base(stored, base);
+  attach_base(stored, base.empty() ? origin : base);
   if (settings.tuning.lora != own.tuning.lora || settings.tuning.frozen != own.tuning.frozen) {
     stored = merged(std::move(stored));
   }

@@ -26,6 +26,8 @@ StoredModel read_model(const std::filesystem::path& path);
 // Works also for a Hugging Face folder without weights.
 ModelConfig read_model_config(const std::filesystem::path& path);
 
+// A tokenizer.json, a folder that holds one, or a name on the Hub.
+Tokenizer open_tokenizer(const std::filesystem::path& path);
 // Parses the model's tokenizer. An InputError if it has none, or one with more ids than the model.
 Tokenizer tokenizer_of(const StoredModel& model);
 

@@ -5,15 +5,15 @@
 
 #include "core/text.h"
 #include "core/utf8.h"
-#include "data/needle_task.h"
+#include "data/needles/wording.h"
 
 namespace spantrain {
 namespace {
 
 // A word that starts with this many characters of an output is an attempt at it, wherever it stands.
 constexpr std::size_t kTellingStart = 3;
-// Needles whose values follow the same this many bytes have one key.
-constexpr std::size_t kKeyEndBytes = 16;
+// Needles whose keys end in the same this many bytes have one key.
+constexpr std::size_t kKeyEndBytes = 11;
 
 // Of lower-case text.
 bool is_word_byte(char byte) {
@@ -80,19 +80,26 @@ std::vector<Index> places_in_text(std::string_view text, std::string_view value)
   return alone.empty() ? inside : alone;
 }
 
+// The end of the key, if `before` ends as a needle of any wording does up to its value. It is in lower case.
+std::string_view end_of_key(std::string_view before) {
+  for (const std::string& name : wording_names()) {
+    const std::string link = to_lower(wording_of(needle_task("niah_multivalue"), name).key_to_value) + " ";
+    if (before.ends_with(link) && before.size() >= link.size() + kKeyEndBytes)
+      return before.substr(before.size() - link.size() - kKeyEndBytes, kKeyEndBytes);
+  }
+  return "";
+}
+
 // The values of one key have no order but the text's.
 void put_in_due_order(std::vector<std::string>& outputs, std::string_view text, AnswerOrder order) {
   const auto place = [text](const std::string& output) {
     const std::vector<Index> places = places_in_text(text, to_lower(output));
     return places.empty() ? std::size_t{0} : static_cast<std::size_t>(places.front());
   };
-  const auto key_end = [&](const std::string& output) {
-    const std::size_t at = place(output);
-    return at < kKeyEndBytes ? "" : text.substr(at - kKeyEndBytes, kKeyEndBytes);
-  };
+  const auto key_end = [&](const std::string& output) { return end_of_key(text.substr(0, place(output))); };
   const std::string_view first = key_end(outputs.front());
   const auto shares_key = [&](const std::string& output) { return key_end(output) == first; };
-  const bool has_one_key = trim(first).ends_with(kKeyToValue) && std::ranges::all_of(outputs, shares_key);
+  const bool has_one_key = !first.empty() && std::ranges::all_of(outputs, shares_key);
   if (has_one_key || order == AnswerOrder::text) std::ranges::sort(outputs, {}, place);
 }
 

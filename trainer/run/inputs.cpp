@@ -75,7 +75,7 @@ Evaluation open_evaluation(const Recipe& recipe, const EvalRecipe& eval, const T
 
 StoredModel with_tokenizer(const Recipe& recipe, StoredModel start) {
   if (!recipe.tokenizer.empty()) {
-    start.extras.tokenizer = Tokenizer::from_file(recipe.tokenizer).json();
+    start.extras.tokenizer = open_tokenizer(recipe.tokenizer).json();
   } else if (recipe.model_from.empty()) {
     start.extras.tokenizer = train_tokenizer(recipe.stages.front().data, start.config.vocab_size).json();
   }

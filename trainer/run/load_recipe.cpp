@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <map>
 
+#include "checkpoints/hub/hub.h"
 #include "config/model_section.h"
 #include "config/shipped.h"
 #include "data/tokenizer.h"
@@ -15,11 +16,31 @@ namespace fs = std::filesystem;
 
 constexpr Index kDefaultVocabulary = 1024;
 
+// Replaces a Hub name's branch or tag, under `key`, by its commit. A resumed run keeps the commit that it `had`.
+void pin_hub_name(Node& section, const std::string& key, HubFiles files, const fs::path& had) {
+  const auto node = std::ranges::find(section.children, key, &Node::key);
+  if (node == section.children.end() || !node->is(Node::Kind::scalar) || !is_hub_name(node->text)) return;
+  const HubName name = parse_hub_name(node->text);
+  if (name.is_pinned()) return;
+  const bool is_resumed = is_hub_name(had) && parse_hub_name(had).repository == name.repository;
+  node->text = is_resumed ? had.string() : fetch_from_hub(name, files).name.text();
+}
+
+// A resumed run has all that it needs in its checkpoint, so it does without a Hub model that it cannot get.
+bool is_at_hand(const fs::path& path, HubFiles files, const Recipe* resumed, std::error_code& error) {
+  try {
+    return fs::exists(local_path(path, files), error);
+  } catch (const Error&) {
+    if (resumed == nullptr) throw;
+    return false;
+  }
+}
+
 // For a recipe with `model.from`, whose attention starts from that model's.
 Recipe read_fine_tune(const Node& root, Recipe draft, const Recipe* resumed) {
   const Node& section = *root.find("model");
   std::error_code error;
-  if (fs::exists(draft.model_from, error)) {
+  if (is_at_hand(draft.model_from, HubFiles::settings, resumed, error)) {
     const ModelConfig config = read_model_config(draft.model_from);
     check_description(section, config);
     return read_recipe(root, config.attention.settings);
@@ -36,12 +57,13 @@ Recipe read_fine_tune(const Node& root, Recipe draft, const Recipe* resumed) {
 // The `model` keys of a model from scratch that follow from its tokenizer, unless the recipe gives them.
 std::map<std::string, std::string> vocabulary_keys(const Recipe& recipe, const Recipe* resumed) {
   if (recipe.tokenizer.empty()) return {{"vocab_size", std::to_string(kDefaultVocabulary)}};
-  const bool is_gone = resumed != nullptr && !fs::exists(recipe.tokenizer);
+  std::error_code error;
+  const bool is_gone = resumed != nullptr && !is_at_hand(recipe.tokenizer, HubFiles::tokenizer, resumed, error);
   if (is_gone) {
     return {{"vocab_size", std::to_string(resumed->model.vocab_size)},
             {"eos_token_id", std::to_string(resumed->model.end_tokens.front())}};
   }
-  const Tokenizer tokenizer = Tokenizer::from_file(recipe.tokenizer);
+  const Tokenizer tokenizer = open_tokenizer(recipe.tokenizer);
   Index end_token = ModelConfig().end_tokens.front();
   for (const char* text : {"<|end_of_text|>", "<|endoftext|>", "</s>"})
     end_token = tokenizer.find(text).value_or(end_token);
@@ -54,12 +76,16 @@ Recipe load_recipe(const std::string& path_or_name, std::span<const std::string>
   const fs::path path = find_recipe(path_or_name);
   Node root = read_yaml(path);
   for (const std::string& assignment : sets) apply_set(root, assignment);
-  // The first reading checks every key. The second has the defaults that lie in other files.
-  const Recipe draft = read_recipe(root);
+  // The first reading checks every key, before anything is downloaded. The last has the defaults that lie in other
+  // files.
+  read_recipe(root);
   check_files(root, resumed != nullptr);
+  Node& model = *std::ranges::find(root.children, "model", &Node::key);
+  pin_hub_name(model, "from", HubFiles::settings, resumed != nullptr ? resumed->model_from : "");
+  pin_hub_name(root, "tokenizer", HubFiles::tokenizer, resumed != nullptr ? resumed->tokenizer : "");
+  const Recipe draft = read_recipe(root);
 
   if (!draft.model_from.empty()) return read_fine_tune(root, draft, resumed);
-  Node& model = *std::ranges::find(root.children, "model", &Node::key);
   for (const auto& [key, value] : vocabulary_keys(draft, resumed)) {
     if (model.find(key) == nullptr) model.add(key, Node::plain(value)).origin = model.origin;
   }

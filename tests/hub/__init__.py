@@ -1,0 +1,1 @@
+"""hf:// names, against a server on this machine that plays the Hub and its faults."""
