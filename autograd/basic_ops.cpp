@@ -2,17 +2,24 @@
 
 #include <utility>
 
+#include "kernels/bias/bias.h"
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/embedding/embedding.h"
 #include "kernels/linear/linear.h"
 #include "kernels/rms_norm/rms_norm.h"
+#include "kernels/rotary/rotary.h"
 #include "kernels/squared_relu/squared_relu.h"
+#include "kernels/swiglu/swiglu.h"
 
 namespace spantrain::ops {
 namespace {
 
 Variable output_like(const Tape& tape, const Variable& x) {
   return tape.output(x.value.sibling(x.value.rows(), x.value.columns()));
+}
+
+View in_rows_of(Index width, const View& view) {
+  return view.columns == width ? view : view.reshaped(view.size() / width, width);
 }
 
 }  // namespace
@@ -54,6 +61,17 @@ Variable pick_rows(Tape& tape, const Variable& table, const Tensor& ids) {
   return picked;
 }
 
+Variable embedding(Tape& tape, const Variable& table, std::span<const Index> tokens, std::optional<Index> padding) {
+  if (!padding || table.gradient == nullptr || !tape.recording()) return pick_rows(tape, table, tokens);
+  // The row may have a gradient already, from a tied head or an earlier batch. It is saved, and put back.
+  const Tensor saved(1, table.value.columns(), DType::fp32, table.value.device());
+  const Tensor row = table.gradient->sum().slice_rows({*padding, *padding + 1});
+  tape.record([saved, row] { kernels::copy(saved, row); });
+  Variable picked = pick_rows(tape, table, tokens);
+  tape.record([saved, row] { kernels::copy(row, saved); });
+  return picked;
+}
+
 std::vector<Variable> split(Tape& tape, const Variable& whole, std::initializer_list<Index> widths) {
   std::vector<Variable> parts;
   std::vector<Gradient::Ptr> d_parts;
@@ -87,12 +105,25 @@ Variable linear(Tape& tape, const Variable& x, const Variable& weight, std::opti
   return y;
 }
 
+Variable add_bias(Tape& tape, const Variable& x, const Variable& bias) {
+  Variable y = output_like(tape, x);
+  kernels::bias_forward(x.value, bias.value, y.value);
+  tape.record([d_x = x.gradient, d_bias = bias.gradient, d_y = y.gradient] {
+    Tensor gradient = d_y->take();
+    if (d_bias != nullptr) kernels::bias_backward(gradient, d_bias->sum());
+    d_x->add(std::move(gradient));
+  });
+  return y;
+}
+
 Variable rms_norm(Tape& tape, const Variable& x, const Variable& weight, float epsilon) {
   Variable y = output_like(tape, x);
-  kernels::rms_norm_forward(x.value, weight.value, epsilon, y.value);
-  tape.record([x, weight, epsilon, d_y = y.gradient] {
+  const Index width = weight.value.columns();
+  kernels::rms_norm_forward(in_rows_of(width, x.value), weight.value, epsilon, in_rows_of(width, y.value));
+  tape.record([x, weight, width, epsilon, d_y = y.gradient] {
     x.gradient->contribute([&](const View& d_x, bool accumulate) {
-      kernels::rms_norm_backward(x.value, weight.value, epsilon, d_y->take(), d_x, accumulate, weight.gradient_sum());
+      kernels::rms_norm_backward(in_rows_of(width, x.value), weight.value, epsilon, in_rows_of(width, d_y->take()),
+                                 in_rows_of(width, d_x), accumulate, weight.gradient_sum());
     });
   });
   return y;
@@ -105,6 +136,30 @@ Variable squared_relu(Tape& tape, const Variable& x) {
     const Tensor d_x = x.gradient->target();
     kernels::squared_relu_backward(x.value, d_y->take(), d_x);
     x.gradient->commit(d_x);
+  });
+  return y;
+}
+
+Variable swiglu(Tape& tape, const Variable& gate, const Variable& up) {
+  Variable y = output_like(tape, gate);
+  kernels::swiglu_forward(gate.value, up.value, y.value);
+  tape.record([gate, up, d_y = y.gradient] {
+    const Tensor d_gate = gate.gradient->target();
+    const Tensor d_up = up.gradient->target();
+    kernels::swiglu_backward(gate.value, up.value, d_y->take(), d_gate, d_up);
+    gate.gradient->commit(d_gate);
+    up.gradient->commit(d_up);
+  });
+  return y;
+}
+
+Variable rotary(Tape& tape, const Variable& x, const Tensor& table, const Tensor& positions, Index head_dim) {
+  Variable y = output_like(tape, x);
+  kernels::rotary_forward(x.value, {table, positions, head_dim}, y.value);
+  tape.record([table, positions, head_dim, d_x = x.gradient, d_y = y.gradient] {
+    Tensor gradient = d_y->take();
+    kernels::rotary_backward(gradient, {table, positions, head_dim}, gradient);
+    d_x->add(std::move(gradient));
   });
   return y;
 }

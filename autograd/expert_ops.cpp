@@ -39,7 +39,7 @@ std::vector<kernels::LinearGroup> weight_gradients_of(std::span<const WeightedRo
 ExpertRouting route_to_experts(Tape& tape, const Variable& logits, const Tensor& bias, Index top_k,
                                const kernels::ExpertChoice& choice) {
   const Index rows = logits.value.rows();
-  const Tensor experts(rows, top_k, DType::int64, bias.device());
+  const Tensor experts(rows, top_k, DType::int64, logits.value.device());
   ExpertRouting routing;
   routing.weights = tape.output(logits.value.sibling(rows, top_k));
   kernels::expert_choice_forward(logits.value, bias, choice, experts, routing.weights.value);
@@ -49,7 +49,7 @@ ExpertRouting route_to_experts(Tape& tape, const Variable& logits, const Tensor&
     logits.gradient->commit(d_logits);
   });
 
-  const Tensor loads = experts.sibling(1, bias.columns());
+  const Tensor loads = experts.sibling(1, logits.value.columns());
   routing.tokens = experts.sibling(experts.size(), 1);
   routing.places = experts.sibling(rows, top_k);
   kernels::expert_sort(experts, {loads, routing.tokens, routing.places});

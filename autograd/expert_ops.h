@@ -18,7 +18,8 @@ struct ExpertRouting {
   Variable weights;          // [T, k]
 };
 
-// logits [T, E] and bias [1, E], both fp32. It waits for the loads, since they set the sizes of the products.
+// logits [T, E] and bias [1, E], both fp32; a softmax takes no bias. It waits for the loads, since they set the sizes
+// of the products.
 ExpertRouting route_to_experts(Tape& tape, const Variable& logits, const Tensor& bias, Index top_k,
                                const kernels::ExpertChoice& choice);
 

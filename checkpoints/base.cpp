@@ -20,9 +20,9 @@ std::uint32_t checksum_of(const StoredTensor& tensor) {
 }
 
 // The entries read from the folder from now on. Each keeps the type that it is to be exported in.
-void read_from_folder(const fs::path& folder, std::map<std::string, Base::Entry>& entries) {
+void read_from_folder(const fs::path& folder, const ModelConfig& config, std::map<std::string, Base::Entry>& entries) {
   std::map<std::string, StoredTensor> found;
-  for (StoredTensor& tensor : read_hugging_face_weights(folder)) found[tensor.name] = tensor;
+  for (StoredTensor& tensor : read_hugging_face_weights(folder, config)) found[tensor.name] = tensor;
   for (auto& [name, entry] : entries) {
     const auto match = found.find(name);
     require(match != found.end(), "{} has no {}", folder.string(), name);
@@ -70,7 +70,7 @@ void choose_base(StoredModel& start, Model& model, const fs::path& run) {
   base.folder = fs::weakly_canonical(fs::absolute(is_own_base ? start.path : run / "base"));
   if (!is_own_base) {
     copy_to_folder(base.folder, base.entries);
-    read_from_folder(base.folder, base.entries);
+    read_from_folder(base.folder, start.config, base.entries);
   }
   for (auto& entry : base.entries) entry.second.checksum = checksum_of(entry.second.tensor);
   take_base(start, std::move(base));
@@ -93,7 +93,7 @@ void attach_base(StoredModel& model, const fs::path& named) {
     try {
       Base base = recorded;
       base.folder = fs::canonical(place);
-      read_from_folder(base.folder, base.entries);
+      read_from_folder(base.folder, model.config, base.entries);
       check_base(base);
       if (model.extras.source_folder == recorded.folder) model.extras.source_folder = base.folder;
       take_base(model, std::move(base));

@@ -6,6 +6,7 @@
 #include <set>
 
 #include "checkpoints/config_json.h"
+#include "checkpoints/families/family.h"
 #include "checkpoints/hub/hub.h"
 #include "checkpoints/json_object.h"
 #include "checkpoints/safetensors.h"
@@ -82,20 +83,29 @@ StoredModel read_hugging_face_config(const fs::path& folder) {
   model.path = folder;
   model.extras = read_source_files(folder);
   model.config = parse_config(model.extras.source_config, (folder / kConfigFile).string());
+  // Nemotron-H's default end token is no guide to another family's.
+  const bool names_none =
+      parse_json_object(model.extras.source_config, kConfigFile).value("eos_token_id", json()).is_null();
+  if (names_none && model.config.family != ModelConfig().family) model.config.end_tokens.clear();
   add_end_tokens(model);
+  if (model.config.end_tokens.empty()) model.config.end_tokens = ModelConfig().end_tokens;
   return model;
 }
 
 bool holds_weights(const fs::path& folder) { return is_there(folder / kWeightsFile) || is_there(folder / kShardIndex); }
 
-std::vector<StoredTensor> read_hugging_face_weights(const fs::path& folder) {
+std::vector<StoredTensor> read_hugging_face_weights(const fs::path& folder, const ModelConfig& config) {
   const bool has_pickles = is_there(folder / "pytorch_model.bin") || is_there(folder / "pytorch_model.bin.index.json");
   require(holds_weights(folder), "{} has no weights: there is neither {} nor {}{}", folder.string(), kWeightsFile,
           kShardIndex, has_pickles ? ". PyTorch's .bin files can run code, and are never read: convert them" : "");
   std::vector<StoredTensor> tensors = is_there(folder / kWeightsFile) ? read_safetensors(folder / kWeightsFile)
                                                                       : read_sharded_safetensors(folder / kShardIndex);
   check_stacks(tensors, folder);
-  return with_published_names(std::move(tensors));
+  try {
+    return family_of(config).published_tensors(config, std::move(tensors));
+  } catch (const InputError& error) {
+    throw InputError("{}: {}", folder.string(), error.what());
+  }
 }
 
 StoredModel read_hugging_face(const fs::path& folder) {
@@ -105,7 +115,7 @@ StoredModel read_hugging_face(const fs::path& folder) {
     return read_hugging_face(fetch_from_hub(settings.name, HubFiles::model).folder);
   }
   StoredModel model = read_hugging_face_config(folder);
-  for (StoredTensor& tensor : read_hugging_face_weights(model.path)) {
+  for (StoredTensor& tensor : read_hugging_face_weights(model.path, model.config)) {
     (is_passenger(tensor.name) ? model.extras.passengers : model.weights).push_back(std::move(tensor));
   }
   check_tokenizer_is_whole(model);

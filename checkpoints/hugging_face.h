@@ -18,8 +18,9 @@ StoredModel read_hugging_face(const std::filesystem::path& folder);
 
 // Whether the folder has model.safetensors or an index of shards.
 bool holds_weights(const std::filesystem::path& folder);
-// Those tensors, under their published names.
-std::vector<StoredTensor> read_hugging_face_weights(const std::filesystem::path& folder);
+// Those tensors, under the names that the config's family publishes.
+std::vector<StoredTensor> read_hugging_face_weights(const std::filesystem::path& folder,
+                                                    const ModelConfig& config = {});
 
 struct HuggingFaceOptions {
   std::optional<DType> dtype = std::nullopt;        // without it, each tensor keeps the type that it came with

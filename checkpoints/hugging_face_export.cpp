@@ -4,6 +4,7 @@
 
 #include "checkpoints/adapters.h"
 #include "checkpoints/config_json.h"
+#include "checkpoints/families/family.h"
 #include "checkpoints/half_floats.h"
 #include "checkpoints/hugging_face.h"
 #include "checkpoints/json_object.h"
@@ -62,6 +63,8 @@ json exported_config(const StoredModel& model, const json& source, const char* d
   config["eos_token_id"] = source.value("eos_token_id", json(model.config.end_tokens.front()));
   config["torch_dtype"] = dtype;
   if (config.contains("dtype")) config["dtype"] = dtype;
+  // In the other families, absent keys have defaults of their own, some of which are part of the maths.
+  if (!source.empty() && !family_of(model.config).respells) return config;
   config.emplace("bos_token_id", 1);
   config.emplace("pad_token_id", 0);
   config.emplace("max_position_embeddings", 1 << 20);  // No part of the maths, but generation warns beyond it.
@@ -79,11 +82,11 @@ std::set<std::string> modules_of(const json& auto_map) {
 }
 
 // The source's Python files and its auto_map are passed on only while they describe this model_type.
-void settle_code(const json& source, json& config, Files& files) {
+void settle_code(const Family& family, const json& source, json& config, Files& files) {
   const json auto_map = source.value("auto_map", json());
   const std::set<std::string> modules = modules_of(auto_map);
   const json type = config["model_type"];
-  if (type != source.value("model_type", json(kDenseType))) {
+  if (type != source.value("model_type", json(family.model_type))) {
     std::erase_if(files, [&](const auto& file) {
       const std::string& name = file.first;
       return modules.contains(name) ||
@@ -94,7 +97,7 @@ void settle_code(const json& source, json& config, Files& files) {
                                   }))) {
     config["auto_map"] = auto_map;
   }
-  if (type != kSuperlinearType) return;
+  if (type != "nemotron_h_superlinear") return;
   files[fmt::format("{}.py", kModellingModule)] = modelling_code();
   config["auto_map"] = {{"AutoConfig", fmt::format("{}.NemotronHSuperlinearConfig", kModellingModule)},
                         {"AutoModelForCausalLM", fmt::format("{}.NemotronHSuperlinearForCausalLM", kModellingModule)}};
@@ -105,7 +108,8 @@ void settle_generation_config(const StoredModel& model, const json& config, std:
                               Files& files) {
   const bool has_own = files.contains(kGenerationConfigFile);
   json result = has_own ? parse_json_object(files[kGenerationConfigFile], kGenerationConfigFile)
-                        : json{{"bos_token_id", config["bos_token_id"]}, {"pad_token_id", config["pad_token_id"]}};
+                        : json{{"bos_token_id", config.value("bos_token_id", json())},
+                               {"pad_token_id", config.value("pad_token_id", json())}};
   json ends = result.value("eos_token_id", json());
   if (ends.is_null()) ends = model.config.end_tokens;
   if (!ends.is_array()) ends = json::array({ends});
@@ -122,8 +126,8 @@ void settle_generation_config(const StoredModel& model, const json& config, std:
 json tokenizer_config(const StoredModel& model, const json& config) {
   json result = {{"tokenizer_class", "PreTrainedTokenizerFast"}, {"clean_up_tokenization_spaces", false}};
   for (const auto& [token, content] : added_tokens(model.extras.tokenizer)) {
-    if (config["bos_token_id"] == token) result["bos_token"] = content;
-    if (config["pad_token_id"] == token) result["pad_token"] = content;
+    if (config.value("bos_token_id", json()) == token) result["bos_token"] = content;
+    if (config.value("pad_token_id", json()) == token) result["pad_token"] = content;
     if (model.config.end_tokens.front() == token) result["eos_token"] = content;
   }
   return result;
@@ -136,7 +140,7 @@ Files small_files(const StoredModel& model, const char* dtype, std::optional<Ind
       extras.source_config.empty() ? json::object() : parse_json_object(extras.source_config, kConfigFile);
   json config = exported_config(model, source, dtype);
   Files files = extras.files;
-  settle_code(source, config, files);
+  settle_code(family_of(model.config), source, config, files);
   settle_generation_config(model, config, end_of_turn, files);
   files[kConfigFile] = text_of(config);
   if (!extras.tokenizer.empty()) {

@@ -6,30 +6,6 @@
 #include "layers/attention.h"
 
 namespace spantrain {
-namespace {
-
-std::string published_name(std::string name) {
-  constexpr std::string_view kInMemory = "model.";
-  if (name.starts_with(kInMemory)) name.replace(0, kInMemory.size(), "backbone.");
-  return name == "backbone.embedding.weight" ? "backbone.embeddings.weight" : name;
-}
-
-bool is_stack_of_experts(const StoredTensor& tensor) {
-  return !is_passenger(tensor.name) && tensor.shape.size() == 3 && element_count(tensor.shape) > 0 &&
-         (tensor.name.ends_with(".experts.up_proj") || tensor.name.ends_with(".experts.down_proj"));
-}
-
-void unstack(const StoredTensor& stack, const MappedElements& elements, std::vector<StoredTensor>& experts) {
-  const std::size_t dot = stack.name.rfind('.');
-  const std::size_t size = elements.bytes.size() / stack.shape[0];
-  for (Index expert = 0; expert < stack.shape[0]; ++expert) {
-    experts.push_back(mapped_tensor(
-        fmt::format("{}.{}{}.weight", stack.name.substr(0, dot), expert, stack.name.substr(dot)),
-        {stack.shape[1], stack.shape[2]}, {elements.file, elements.bytes.substr(expert * size, size), elements.dtype}));
-  }
-}
-
-}  // namespace
 
 Index search_level(std::string_view name) {
   if (name.find(".search_proj") == std::string_view::npos) return 0;
@@ -46,24 +22,10 @@ std::optional<std::string> exported_name(const StoredModel& model, const std::st
   return theirs != model.extras.search_names.end() && authors_can_compute(attention) ? theirs->second : name;
 }
 
-std::vector<StoredTensor> with_published_names(std::vector<StoredTensor> tensors) {
-  std::vector<StoredTensor> result;
-  for (StoredTensor& tensor : tensors) {
-    tensor.name = published_name(tensor.name);
-    if (tensor.mapped && is_stack_of_experts(tensor)) {
-      unstack(tensor, *tensor.mapped, result);
-    } else {
-      result.push_back(std::move(tensor));
-    }
-  }
-  return result;
-}
-
 void adopt_search_queries(StoredModel& model) {
   const ModelConfig& config = model.config;
   const std::vector<Index> shape{config.attention.heads * config.attention.head_dim, config.hidden_size};
-  for (std::size_t layer = 0; layer < config.pattern.size(); ++layer) {
-    if (config.pattern[layer] != '*') continue;
+  for (const Index layer : config.attention_layers()) {
     const std::string prefix = fmt::format("backbone.layers.{}.", layer);
     const auto is_extra = [&](const StoredTensor& tensor) {
       const auto is_projection = [&](char letter) {

@@ -1,10 +1,9 @@
-// What a tensor's name says, and the other names that published folders use.
+// What a tensor's name says, in any family.
 #pragma once
 
 #include <optional>
 #include <string>
 #include <string_view>
-#include <vector>
 
 #include "checkpoints/stored_model.h"
 
@@ -18,10 +17,6 @@ inline bool is_search_query(std::string_view name) { return search_level(name) >
 inline bool is_router_bias(std::string_view name) { return name.ends_with(".e_score_correction_bias"); }
 // Of multi-token prediction, which we carry and do not compute.
 inline bool is_passenger(std::string_view name) { return name.starts_with("mtp."); }
-
-// Undoes what transformers does in memory, and sometimes saves: its own prefix, the embedding's name in the singular,
-// and all experts of a layer stacked into one tensor.
-std::vector<StoredTensor> with_published_names(std::vector<StoredTensor> tensors);
 
 // In a superlinear-exp folder, an attention layer's search query is its one extra matrix of q_proj's shape. Gives
 // those our name, and notes theirs in model.extras.search_names.

@@ -101,12 +101,12 @@ Timing time_attention(const BenchOptions& options, const Setup& setup) {
 // The whole mixer, with --kv-heads groups, a state of 128, and a hidden size of half its inner width.
 Timing time_mamba(const BenchOptions& options, const Setup& setup) {
   ModelConfig config;
-  config.pattern.push_back('M');
+  config.layers = layers_of_pattern("M");
   config.hidden_size = ceil_div(checked_product(options.heads, options.head_dim), 2);
   config.mamba = {.heads = options.heads, .head_dim = options.head_dim, .groups = options.kv_heads};
   config.validate();
   ParameterGroup parameters("", setup.settings.tuning);
-  const Mamba mixer(config, parameters);
+  const Mamba mixer(config, config.layers.front(), parameters);
   parameters.allocate(setup.device);
   parameters.allocate_gradients();
   for (const Parameter& parameter : parameters.parameters()) parameter.initialise(1);

@@ -39,7 +39,8 @@ void add_model_facts(const StoredModel& model, OrderedJson& facts) {
     if (!is_router_bias(tensor.name))
       (is_adapter(tensor.name) ? in_adapters : parameters) += element_count(tensor.shape);
   }
-  facts["layers"] = model.config.pattern;
+  facts["family"] = model.config.family;
+  facts["layers"] = model.config.pattern();
   facts["attention"] = model.config.attention.settings.kind == AttentionKind::dense ? "dense" : "superlinear";
   facts["parameters"] = parameters;
   facts["tokenizer"] = !model.extras.tokenizer.empty();

@@ -29,25 +29,25 @@ selftest::Sizes selftest_sizes(const Recipe& recipe, const ModelConfig& config) 
                         .hidden = hidden,
                         .vocabulary = config.vocab_size,
                         .adapter_rank = recipe.tuning.lora.rank};
-  const auto has = [&config](char letter) { return config.pattern.find(letter) != std::string::npos; };
   const auto add_projections = [&](Index up, Index down) {
     sizes.products.insert(sizes.products.end(), {{hidden, up}, {down, hidden}});
   };
-  if (const MambaConfig& mamba = config.mamba; has('M')) {
+  if (const MambaConfig& mamba = config.mamba; config.has_mamba()) {
     sizes.mamba = {mamba.heads, mamba.head_dim, mamba.state_size, mamba.groups, mamba.conv_kernel};
     const Index inner = mamba.heads * mamba.head_dim;
     add_projections(2 * (inner + mamba.groups * mamba.state_size) + mamba.heads, inner);
   }
-  if (const AttentionConfig& attention = config.attention; has('*')) {
+  if (const AttentionConfig& attention = config.attention; config.has(MixerKind::attention)) {
     sizes.attention = {attention.heads, attention.kv_heads, attention.head_dim, most_spans(recipe)};
     add_projections(attention.kv_heads * attention.head_dim, attention.heads * attention.head_dim);
   }
-  if (has('-')) add_projections(config.intermediate_size, config.intermediate_size);
-  if (const MoeConfig& moe = config.moe; has('E')) {
-    sizes.experts = {moe.experts,
-                     moe.top_k,
-                     {moe.groups, moe.top_groups, moe.normalise, static_cast<float>(moe.scale)},
-                     {moe.latent_size > 0 ? moe.latent_size : hidden, moe.intermediate_size}};
+  if (config.has(MixerKind::mlp)) add_projections(config.intermediate_size, config.intermediate_size);
+  if (const MoeConfig& moe = config.moe; config.has(MixerKind::experts)) {
+    sizes.experts = {
+        moe.experts,
+        moe.top_k,
+        {moe.groups, moe.top_groups, moe.normalise, static_cast<float>(moe.scale), moe.kind == MoeKind::granite},
+        {moe.latent_size > 0 ? moe.latent_size : hidden, moe.intermediate_size}};
     add_projections(moe.shared_intermediate_size, moe.shared_intermediate_size);
   }
   return sizes;

@@ -1,6 +1,7 @@
 #include "layers/attention.h"
 
 #include <algorithm>
+#include <cmath>
 #include <cstring>
 #include <numeric>
 
@@ -8,6 +9,7 @@
 #include "kernels/collectives/world.h"
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/log_space.h"
+#include "layers/initialisers.h"
 
 namespace spantrain {
 namespace {
@@ -29,6 +31,13 @@ std::vector<ops::QueryPlace> places_of(std::span<const Index> rows, const Pass& 
     places.push_back({pass.past + row, pass.past + row - pass.starts[sequence]});
   }
   return places;
+}
+
+Tensor positions_of(std::span<const Index> rows, const Pass& pass, Device device) {
+  std::vector<Index> positions;
+  positions.reserve(rows.size());
+  for (const ops::QueryPlace& place : places_of(rows, pass)) positions.push_back(place.position);
+  return Tensor::of_indices(positions, 1, device);
 }
 
 // Puts `fresh` after the first `past` rows of the cache, and returns them all.
@@ -86,18 +95,28 @@ LayerReading reading_of(const ops::Routing& routing, const ops::QueryLayout& lay
 
 std::string search_query_name(Index level) { return level == 1 ? "search_proj" : fmt::format("search_proj_{}", level); }
 
-Attention::Attention(const ModelConfig& config, ParameterGroup& group)
+Attention::Attention(const ModelConfig& config, const LayerSpec& spec, ParameterGroup& group)
     : config_(config.attention),
+      rotary_(spec.rotary),
+      epsilon_(static_cast<float>(config.norm_epsilon)),
       precision_(group.tuning().precision),
-      q_proj_(group, config, "mixer.q_proj", config_.heads * config_.head_dim, config.hidden_size),
-      k_proj_(group, config, "mixer.k_proj", config_.kv_heads * config_.head_dim, config.hidden_size),
-      v_proj_(group, config, "mixer.v_proj", config_.kv_heads * config_.head_dim, config.hidden_size),
-      o_proj_(group, config, "mixer.o_proj", config.hidden_size, config_.heads * config_.head_dim, Side::output) {
+      q_proj_(group, config, spec.mixer + ".q_proj", config_.heads * config_.head_dim, config.hidden_size,
+              {.bias = config_.qkv_bias}),
+      k_proj_(group, config, spec.mixer + ".k_proj", config_.kv_heads * config_.head_dim, config.hidden_size,
+              {.bias = config_.qkv_bias}),
+      v_proj_(group, config, spec.mixer + ".v_proj", config_.kv_heads * config_.head_dim, config.hidden_size,
+              {.bias = config_.qkv_bias}),
+      o_proj_(group, config, spec.mixer + ".o_proj", config.hidden_size, config_.heads * config_.head_dim,
+              {.side = Side::output, .bias = config_.output_bias}) {
+  if (config_.qk_norm) {
+    q_norm_ = &group.add(spec.mixer + ".q_norm.weight", {config_.head_dim}, constant(1));
+    k_norm_ = &group.add(spec.mixer + ".k_norm.weight", {config_.head_dim}, constant(1));
+  }
   const Index in_use = config_.settings.search_levels();
   for (Index level = 1; level <= std::max({Index{1}, in_use, group.tuning().most_search_steps - 1}); ++level) {
-    const Linear& search =
-        search_projs_.emplace_back(group, config, "mixer." + search_query_name(level), config_.heads * config_.head_dim,
-                                   config.hidden_size, Side::input, Role::search);
+    const Linear& search = search_projs_.emplace_back(group, config, spec.mixer + "." + search_query_name(level),
+                                                      config_.heads * config_.head_dim, config.hidden_size,
+                                                      LinearOptions{.role = Role::search});
     search.weight().present = search.weight().trained = level <= in_use;
   }
 }
@@ -138,8 +157,28 @@ ops::QueryLayout Attention::layout_of(const Pass& pass, OutputRows rows, Device 
   return *pass.layout;
 }
 
+Variable Attention::queries(Tape& tape, const Variable& x) const {
+  Variable q = q_proj_(tape, x);
+  if (q_norm_ != nullptr) q = ops::rms_norm(tape, q, q_norm_->variable, epsilon_);
+  if (config_.scale) q = ops::scaled(tape, q, static_cast<float>(*config_.scale * std::sqrt(config_.head_dim)));
+  return q;
+}
+
+Variable Attention::keys(Tape& tape, const Variable& x) const {
+  const Variable k = k_proj_(tape, x);
+  return k_norm_ != nullptr ? ops::rms_norm(tape, k, k_norm_->variable, epsilon_) : k;
+}
+
+Variable Attention::rotated(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows) const {
+  if (!rotary_) return x;
+  const Device device = x.value.device();
+  if (rows == OutputRows::read) return (*pass.rotary)(tape, x, positions_of(pass.read_rows, pass, device));
+  if (!pass.positions.defined()) pass.positions = positions_of(count_to(pass.starts.back()), pass, device);
+  return (*pass.rotary)(tape, x, pass.positions);
+}
+
 Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const {
-  Variable k = k_proj_(tape, x);
+  Variable k = rotated(tape, keys(tape, x), pass, OutputRows::all);
   Variable v = v_proj_(tape, x);
   if (state != nullptr) {
     k = append(state->tensors[kKeys], pass.past, k.value);
@@ -150,18 +189,18 @@ Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, Out
   const bool all_ask = rows == OutputRows::all;
   const Variable asking = all_ask ? x : ops::pick_rows(tape, x, pass.read_rows);
   const ops::QueryLayout layout = layout_of(pass, rows, x.value.device());
-  const Variable q = q_proj_(tape, asking);
+  const Variable q = rotated(tape, queries(tape, asking), pass, rows);
   ops::SearchQueries search_q;
   for (Index i = 0; i < layout.levels(); ++i) search_q.levels.push_back(search_projs_[i](tape, asking));
 
   const ops::Routing routing = ops::route(tape, search_q, k, layout);
   if (pass.readings != nullptr) pass.readings->push_back(reading_of(routing, layout, std::ssize(pass.read_rows)));
   if (superlinear() && tape.recording()) {
-    const ops::LossQueries queries{
+    const ops::LossQueries supervised{
         all_ask ? std::vector(pass.read_rows.begin(), pass.read_rows.end()) : count_to(asking.value.rows()),
         places_of(pass.read_rows, pass)};
-    ops::router_loss(tape, search_q, k, q.value, layout, queries, *pass.router);
-    ops::count_hits(tape, routing, layout, queries, *pass.router);
+    ops::router_loss(tape, search_q, k, q.value, layout, supervised, *pass.router);
+    ops::count_hits(tape, routing, layout, supervised, *pass.router);
   }
   return o_proj_(tape, ops::attend(tape, q, k, v, routing, config_.head_dim));
 }

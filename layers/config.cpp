@@ -9,6 +9,7 @@ namespace {
 // Far above any real model, and low enough that no product of three sizes overflows.
 constexpr Index kLargestSize = Index{1} << 20;
 constexpr Index kLargestVocabulary = Index{1} << 24;
+constexpr Index kMostLayers = 4096;
 constexpr Index kMostExperts = Index{1} << 17;  // of all layers together: each has parameters of its own
 
 void require_size(const char* key, Index size, Index most = kLargestSize) {
@@ -45,6 +46,31 @@ void validate_attention(const AttentionConfig& attention) {
   attention.settings.spans.validate();
 }
 
+void validate_rotary(const RotaryConfig& rotary, Index head_dim) {
+  require_positive("rope_theta", rotary.theta);
+  require(rotary.share > 0 && rotary.share <= 1, "partial_rotary_factor is {}; expected above 0, up to 1",
+          rotary.share);
+  const Index width = rotary.width(head_dim);
+  require(width >= 2 && width % 2 == 0,
+          "head_dim is {}, so rotary would turn {} elements of each head; expected an even number", head_dim, width);
+  require_positive("the rotary scaling's factor", rotary.factor);
+  require_positive("attention_factor", rotary.attention_factor);
+  if (rotary.scaling == RotaryScaling::none || rotary.scaling == RotaryScaling::linear) return;
+  require_size("original_max_position_embeddings", rotary.original_length, Index{1} << 40);
+  require(rotary.theta > 1, "rope_theta is {}; expected a number above 1", rotary.theta);
+  require_positive("low_freq_factor", rotary.low_freq_factor);
+  require_positive("high_freq_factor", rotary.high_freq_factor);
+  require_positive("beta_fast", rotary.beta_fast);
+  require_positive("beta_slow", rotary.beta_slow);
+}
+
+void validate_multipliers(const ModelConfig& config) {
+  require_positive("embedding_multiplier", config.multipliers.embedding);
+  require_positive("residual_multiplier", config.multipliers.residual);
+  require_positive("logits_scaling", config.multipliers.logits_divisor);
+  if (config.attention.scale) require_positive("attention_multiplier", *config.attention.scale);
+}
+
 void validate_moe(const MoeConfig& moe, Index layers) {
   require_size("n_routed_experts", moe.experts, 65536);
   require(layers * moe.experts <= kMostExperts,
@@ -62,21 +88,52 @@ void validate_moe(const MoeConfig& moe, Index layers) {
 
 }  // namespace
 
-void ModelConfig::validate() const {
+std::vector<LayerSpec> layers_of_pattern(std::string_view pattern) {
   require(!pattern.empty(), "hybrid_override_pattern is empty; give a letter a layer, such as \"MM*-\"");
-  require_size("the length of hybrid_override_pattern", std::ssize(pattern), 4096);
+  require_size("the length of hybrid_override_pattern", std::ssize(pattern), kMostLayers);
   const size_t unknown = pattern.find_first_not_of("M*-E");
   require(unknown == std::string::npos,
           "hybrid_override_pattern \"{}\": layer {} is none of M (Mamba-2), * (attention), - (MLP) and E (experts)",
           pattern, unknown);
+  std::vector<LayerSpec> layers;
+  for (const char letter : pattern) layers.push_back({static_cast<MixerKind>(letter), std::ssize(layers)});
+  return layers;
+}
+
+std::string ModelConfig::pattern() const {
+  std::string letters;
+  for (const LayerSpec& layer : layers) letters += static_cast<char>(layer.kind);
+  return letters;
+}
+
+Index ModelConfig::count(MixerKind kind) const { return std::ranges::count(layers, kind, &LayerSpec::kind); }
+
+bool ModelConfig::has_rotary() const { return std::ranges::any_of(layers, &LayerSpec::rotary); }
+
+std::vector<Index> ModelConfig::attention_layers() const {
+  std::vector<Index> indices;
+  for (const LayerSpec& layer : layers) {
+    if (layer.kind == MixerKind::attention) indices.push_back(layer.index);
+  }
+  return indices;
+}
+
+std::string ModelConfig::prefix_of(const LayerSpec& layer) const {
+  return fmt::format("{}.{}.", names.layers, layer.index);
+}
+
+void ModelConfig::validate() const {
+  require_size("the number of layers", std::ssize(layers), kMostLayers);
   require_size("vocab_size", vocab_size, kLargestVocabulary);
   require_size("hidden_size", hidden_size);
   require_positive("layer_norm_epsilon", norm_epsilon);
   require_positive("initializer_range", initializer_range);
-  if (pattern.find('M') != std::string::npos) validate_mamba(mamba);
-  if (pattern.find('*') != std::string::npos) validate_attention(attention);
-  if (pattern.find('E') != std::string::npos) validate_moe(moe, std::ranges::count(pattern, 'E'));
-  if (pattern.find('-') != std::string::npos) require_size("intermediate_size", intermediate_size);
+  validate_multipliers(*this);
+  if (has_mamba()) validate_mamba(mamba);
+  if (has(MixerKind::attention)) validate_attention(attention);
+  if (has_rotary()) validate_rotary(attention.rotary, attention.head_dim);
+  if (has(MixerKind::experts)) validate_moe(moe, count(MixerKind::experts));
+  if (has(MixerKind::mlp)) require_size("intermediate_size", intermediate_size);
   for (const Index token : end_tokens) {
     require(token >= 0 && token < vocab_size, "eos_token_id {} is outside the vocabulary of {}", token, vocab_size);
   }

@@ -1,9 +1,12 @@
-// What config.json says about a model. Comments give a field's key there, where it differs.
+// What config.json says about a model. The defaults are Nemotron-H's, and so are the keys in the comments;
+// checkpoints/families/ has the other families'.
 #pragma once
 
 #include <cstdint>
 #include <limits>
+#include <optional>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "kernels/span_search/geometry.h"
@@ -18,6 +21,7 @@ struct MambaConfig {
   Index conv_kernel = 4;
   Index chunk_size = 128;  // kept for export: it only changes rounding, and the scan picks its own
   bool conv_bias = true;   // use_conv_bias
+  bool projection_bias = false;
   double time_step_min = 0.001;
   double time_step_max = 0.1;
   double time_step_floor = 1e-4;
@@ -61,13 +65,43 @@ struct AttentionSettings {
   bool operator==(const AttentionSettings&) const = default;
 };
 
+enum class RotaryScaling : std::uint8_t { none, linear, llama3, yarn };
+
+// rope_parameters, for the layers whose LayerSpec is rotary.
+struct RotaryConfig {
+  double theta = 10000;                         // rope_theta
+  double share = 1;                             // partial_rotary_factor: how much of each head turns
+  RotaryScaling scaling = RotaryScaling::none;  // rope_type
+  double factor = 1;
+  Index original_length = 0;   // original_max_position_embeddings, for llama3 and yarn
+  double low_freq_factor = 1;  // these two are llama3's
+  double high_freq_factor = 4;
+  double beta_fast = 32;  // and the rest yarn's
+  double beta_slow = 1;
+  bool truncate = true;
+  double attention_factor = 1;
+
+  Index width(Index head_dim) const { return static_cast<Index>(static_cast<double>(head_dim) * share); }
+  bool operator==(const RotaryConfig&) const = default;
+};
+
 struct AttentionConfig {
   Index heads = 32;    // num_attention_heads
   Index kv_heads = 8;  // num_key_value_heads
   Index head_dim = 128;
   AttentionSettings settings;  // model_type and span_attention_*
+  bool qkv_bias = false;
+  bool output_bias = false;
+  bool qk_norm = false;           // an RMS norm on each head's query and key, before they turn
+  std::optional<double> scale{};  // of the scores, if it is not 1 / sqrt(head_dim)
+  RotaryConfig rotary{};
 
   bool operator==(const AttentionConfig&) const = default;
+};
+
+enum class MoeKind : std::uint8_t {
+  nemotron,  // layers/moe.h
+  granite,   // layers/stacked_moe.h, which has no latent size, groups or scale
 };
 
 struct MoeConfig {
@@ -80,6 +114,7 @@ struct MoeConfig {
   Index top_groups = 1;                   // topk_group
   bool normalise = true;                  // norm_topk_prob
   double scale = 1;                       // routed_scaling_factor
+  MoeKind kind = MoeKind::nemotron;
 
   bool operator==(const MoeConfig&) const = default;
 };
@@ -89,8 +124,51 @@ enum class InitScheme : std::uint8_t {
   fan_in,    // for small models: embeddings N(0, initializer_range^2), other matrices U(+-1/sqrt(fan-in)); A = -1
 };
 
+// With each one's letter in a pattern.
+enum class MixerKind : char { mamba = 'M', attention = '*', mlp = '-', experts = 'E' };
+
+// One residual block: hidden + mixer(norm(hidden)). A layer of Nemotron-H is one of these, and a layer of Llama two.
+struct LayerSpec {
+  MixerKind kind = MixerKind::mlp;
+  Index index = 0;  // of its layer in transformers: the number in its parameters' names, and in attention.layers
+  std::string norm = "norm";  // the modules' names within that layer
+  std::string mixer = "mixer";
+  bool rotary = false;  // for attention
+
+  bool operator==(const LayerSpec&) const = default;
+};
+
+// Nemotron-H's layers, a letter each, as in "MM*-".
+std::vector<LayerSpec> layers_of_pattern(std::string_view pattern);
+
+// The modules around the layers. The head is lm_head in every family.
+struct ModuleNames {
+  std::string embedding = "backbone.embeddings";
+  std::string layers = "backbone.layers";
+  std::string final_norm = "backbone.norm_f";
+
+  bool operator==(const ModuleNames&) const = default;
+};
+
+enum class MlpKind : std::uint8_t {
+  squared_relu,  // down_proj(max(0, up_proj(x))^2)
+  gated,         // down_proj(silu(gate_proj(x)) * up_proj(x))
+  fused_gated,   // the same, with gate and up as one matrix, input_linear, and down as output_linear
+};
+
+// Constant factors, as Granite has them.
+struct Multipliers {
+  double embedding = 1;
+  double residual = 1;  // of each mixer's output
+  double logits_divisor = 1;
+
+  bool operator==(const Multipliers&) const = default;
+};
+
 struct ModelConfig {
-  std::string pattern;  // hybrid_override_pattern: M is Mamba-2, * attention, - MLP, E a mixture of experts
+  std::string family = "nemotron_h";  // the model_type of the dense model
+  std::vector<LayerSpec> layers;      // hybrid_override_pattern
+  ModuleNames names{};
   Index vocab_size = 131072;
   Index hidden_size = 4096;
   Index intermediate_size = 21504;
@@ -98,12 +176,28 @@ struct ModelConfig {
   MambaConfig mamba;
   AttentionConfig attention;
   MoeConfig moe;
+  MlpKind mlp_kind = MlpKind::squared_relu;
+  bool mlp_bias = false;
+  bool tied_embeddings = false;  // the head's weight is the embedding
+  Multipliers multipliers{};
+  std::optional<Index> padding_token{};  // looking it up gives the embedding no gradient
 
   InitScheme init_scheme = InitScheme::nemotron;
   double initializer_range = 0.02;
   bool rescale_prenorm_residual = true;
 
   std::vector<Index> end_tokens{2};  // eos_token_id: training appends the first, generation stops at any
+
+  // A letter for each of `layers`.
+  std::string pattern() const;
+  Index count(MixerKind kind) const;
+  bool has(MixerKind kind) const { return count(kind) > 0; }
+  bool has_mamba() const { return has(MixerKind::mamba); }
+  bool has_rotary() const;
+  // The LayerSpec::index of each attention layer, rising.
+  std::vector<Index> attention_layers() const;
+  // What the names of a layer's parameters start with, such as "model.layers.3.".
+  std::string prefix_of(const LayerSpec& layer) const;
 
   // Throws an InputError that names the key of a size that cannot work.
   void validate() const;

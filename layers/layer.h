@@ -11,8 +11,8 @@ namespace spantrain {
 
 class Layer {
  public:
-  // Layer `index` of config.pattern.
-  Layer(const ModelConfig& config, const Tuning& tuning, Index index);
+  // config.layers[place].
+  Layer(const ModelConfig& config, const Tuning& tuning, Index place);
 
   ParameterGroup& parameters() { return parameters_; }
   Mixer& mixer() const { return *mixer_; }
@@ -24,6 +24,7 @@ class Layer {
   ParameterGroup parameters_;
   const Parameter& norm_;
   float epsilon_;
+  float residual_multiplier_;
   std::unique_ptr<Mixer> mixer_;
 };
 

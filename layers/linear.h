@@ -1,4 +1,4 @@
-// A linear layer without bias, and its LoRA adapter if the tuning gives it one.
+// A linear layer, and its LoRA adapter if the tuning gives it one.
 #pragma once
 
 #include <cstdint>
@@ -13,11 +13,22 @@ namespace spantrain {
 
 enum class Side : std::uint8_t { input, output };  // of a residual branch
 
+struct LinearOptions {
+  Side side = Side::input;
+  Role role = Role::matrix;
+  bool bias = false;
+};
+
+// How a linear layer's weight starts.
+Initialiser weight_initialiser(const ModelConfig& config, Index fan_in, Side side);
+
 class Linear {
  public:
-  // Declares `name`.weight [out, in].
+  // Declares `name`.weight [out, in], and perhaps `name`.bias.
   Linear(ParameterGroup& group, const ModelConfig& config, const std::string& name, Index out, Index in,
-         Side side = Side::input, Role role = Role::matrix);
+         const LinearOptions& options = {});
+  // Multiplies by a weight that is declared elsewhere, as a tied head does. It takes no adapter.
+  explicit Linear(Parameter& weight) : weight_(weight) {}
 
   Parameter& weight() const { return weight_; }
 
@@ -29,11 +40,13 @@ class Linear {
     Range rows;
     const Linear* layer;
   };
-  // Layers of one shape and tuning, each on its own rows of x, as one product. The groups cover x, in order.
+  // Layers of one shape and tuning, without bias, each on its own rows of x, as one product. The groups cover x, in
+  // order.
   static Variable grouped(Tape& tape, const Variable& x, std::span<const Group> groups);
 
  private:
   Parameter& weight_;
+  const Parameter* bias_ = nullptr;
   const Parameter* lora_a_ = nullptr;
   const Parameter* lora_b_ = nullptr;
   float lora_scale_ = 0;

@@ -18,23 +18,25 @@ float narrowed(double limit) {
 
 }  // namespace
 
-Mamba::Mamba(const ModelConfig& config, ParameterGroup& group)
+Mamba::Mamba(const ModelConfig& config, const LayerSpec& spec, ParameterGroup& group)
     : config_(config.mamba),
       epsilon_(static_cast<float>(config.norm_epsilon)),
       inner_(config_.heads * config_.head_dim),
       state_keys_(config_.groups * config_.state_size),
       channels_(inner_ + 2 * state_keys_),
-      in_proj_(group, config, "mixer.in_proj", inner_ + channels_ + config_.heads, config.hidden_size),
-      conv_weight_(group.add("mixer.conv1d.weight", {channels_, 1, config_.conv_kernel},
+      in_proj_(group, config, spec.mixer + ".in_proj", inner_ + channels_ + config_.heads, config.hidden_size,
+               {.bias = config_.projection_bias}),
+      conv_weight_(group.add(spec.mixer + ".conv1d.weight", {channels_, 1, config_.conv_kernel},
                              uniform_by_fan_in(config_.conv_kernel))),
       conv_bias_(config_.conv_bias
-                     ? &group.add("mixer.conv1d.bias", {channels_}, uniform_by_fan_in(config_.conv_kernel))
+                     ? &group.add(spec.mixer + ".conv1d.bias", {channels_}, uniform_by_fan_in(config_.conv_kernel))
                      : nullptr),
-      dt_bias_(group.add("mixer.dt_bias", {config_.heads}, dt_bias_initialiser(config))),
-      a_log_(group.add("mixer.A_log", {config_.heads}, a_log_initialiser(config))),
-      d_(group.add("mixer.D", {config_.heads}, constant(1))),
-      norm_(group.add("mixer.norm.weight", {inner_}, constant(1))),
-      out_proj_(group, config, "mixer.out_proj", config.hidden_size, inner_, Side::output) {}
+      dt_bias_(group.add(spec.mixer + ".dt_bias", {config_.heads}, dt_bias_initialiser(config))),
+      a_log_(group.add(spec.mixer + ".A_log", {config_.heads}, a_log_initialiser(config))),
+      d_(group.add(spec.mixer + ".D", {config_.heads}, constant(1))),
+      norm_(group.add(spec.mixer + ".norm.weight", {inner_}, constant(1))),
+      out_proj_(group, config, spec.mixer + ".out_proj", config.hidden_size, inner_,
+                {.side = Side::output, .bias = config_.projection_bias}) {}
 
 MixerState Mamba::start_sequence(Index, Device device) const {
   return {{Tensor::zeros(config_.conv_kernel - 1, channels_, DType::fp32, device, Purpose::cache),

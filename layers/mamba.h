@@ -8,7 +8,7 @@ namespace spantrain {
 
 class Mamba final : public Mixer {
  public:
-  Mamba(const ModelConfig& config, ParameterGroup& group);
+  Mamba(const ModelConfig& config, const LayerSpec& spec, ParameterGroup& group);
 
   bool mixes_tokens() const override { return true; }
   MixerState start_sequence(Index capacity, Device device) const override;

@@ -9,6 +9,7 @@
 #include "autograd/router_loss.h"
 #include "layers/config.h"
 #include "layers/reading.h"
+#include "layers/rotary.h"
 
 namespace spantrain {
 
@@ -32,9 +33,11 @@ struct Pass {
   Index past = 0;                       // tokens that the mixers' states already hold
   const RouterTask* router = nullptr;   // in training
   const ExpertTask* experts = nullptr;  // likewise
-  Readings* readings = nullptr;  // if wanted: each attention layer adds its own, of the read rows, which are the last
-  // Of all rows. The host builds it, so the first attention layer that needs it leaves it here for the others.
+  Readings* readings = nullptr;    // if wanted: each attention layer adds its own, of the read rows, which are the last
+  const Rotary* rotary = nullptr;  // if the model has one
+  // Of all rows. The host builds these, so the first attention layer that needs one leaves it here for the others.
   mutable std::optional<ops::QueryLayout> layout{};
+  mutable Tensor positions{};  // [rows, 1]: where each row stands in its sequence
 };
 
 // What a mixer remembers of a sequence in inference. Each kind of mixer says what its tensors are.

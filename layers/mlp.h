@@ -1,24 +1,25 @@
-// The `-` layer, and each expert of an `E` layer: down(max(0, up(x))^2).
+// The `-` layer, and each expert of an `E` layer: down(activation(up(x))), in the model's MlpKind.
 #pragma once
 
-#include "autograd/basic_ops.h"
+#include <optional>
+#include <string>
+
 #include "layers/linear.h"
 #include "layers/mixer.h"
 
 namespace spantrain {
 
+// The activation of a fused gated MLP, whose first product gives [rows, 2 inner]: the gate, then the rest.
+Variable fused_swiglu(Tape& tape, const Variable& gate_and_up);
+
 class Mlp final : public Mixer {
  public:
-  Mlp(const ModelConfig& config, ParameterGroup& group, const std::string& name, Index width, Index inner)
-      : up_(group, config, name + ".up_proj", inner, width),
-        down_(group, config, name + ".down_proj", width, inner, Side::output) {}
+  Mlp(const ModelConfig& config, ParameterGroup& group, const std::string& name, Index width, Index inner);
 
   const Linear& up() const { return up_; }
   const Linear& down() const { return down_; }
 
-  Variable operator()(Tape& tape, const Variable& x) const {
-    return down_(tape, ops::squared_relu(tape, up_(tape, x)));
-  }
+  Variable operator()(Tape& tape, const Variable& x) const;
 
   bool mixes_tokens() const override { return false; }
   Variable forward(Tape& tape, const Variable& x, const Pass&, OutputRows, MixerState*) const override {
@@ -26,8 +27,12 @@ class Mlp final : public Mixer {
   }
 
  private:
+  bool fused() const { return kind_ == MlpKind::fused_gated; }
+
+  MlpKind kind_;
   Linear up_;
   Linear down_;
+  std::optional<Linear> gate_;
 };
 
 }  // namespace spantrain

@@ -42,12 +42,12 @@ void check_batch(const Batch& batch, Index vocabulary) {
   require_known(batch.targets, vocabulary);
 }
 
-void number_layers(Readings& readings, const std::string& pattern) {
-  size_t next = 0;
-  for (LayerReading& reading : readings) {
-    reading.layer = static_cast<Index>(pattern.find('*', next));
-    next = reading.layer + 1;
-  }
+void number_layers(Readings& readings, std::span<const Index> attention_layers) {
+  for (size_t i = 0; i < readings.size(); ++i) readings[i].layer = attention_layers[i];
+}
+
+Variable multiplied(Tape& tape, const Variable& x, double factor) {
+  return factor == 1 ? x : ops::scaled(tape, x, static_cast<float>(factor));
 }
 
 // A misspelt pattern would silently train too much or too little.
@@ -59,7 +59,7 @@ void check_tuning(const Tuning& tuning, std::span<ParameterGroup* const> groups)
       const auto matches = [&](const Parameter& p) {
         // A target names the weight that an adapter is beside.
         const std::string name = adapted ? p.name.substr(0, p.name.rfind("lora_")) + "weight" : p.name;
-        return (p.role == Role::adapter) == adapted && name_matches(pattern, name);
+        return (p.role == Role::adapter) == adapted && (adapted ? target_matches : name_matches)(pattern, name);
       };
       const auto holds = [&](ParameterGroup* group) { return std::ranges::any_of(group->parameters(), matches); };
       require(std::ranges::any_of(groups, holds), "{}: '{}' matches no {}; `spantrain inspect MODEL` lists the names",
@@ -78,18 +78,20 @@ Model::Model(ModelConfig config, Device device, Tuning tuning, const Spread& spr
     : config_(validated(std::move(config))),
       device_(device),
       spread_(spread),
-      input_("backbone.", tuning),
+      input_("", tuning),
       output_("", tuning),
-      embeddings_(input_.add("embeddings.weight", {config_.vocab_size, config_.hidden_size},
+      embeddings_(input_.add(config_.names.embedding + ".weight", {config_.vocab_size, config_.hidden_size},
                              normal(config_.initializer_range), Role::matrix)),
-      final_norm_(output_.add("backbone.norm_f.weight", {config_.hidden_size}, constant(1))),
-      head_(output_, config_, "lm_head", config_.vocab_size, config_.hidden_size) {
+      final_norm_(output_.add(config_.names.final_norm + ".weight", {config_.hidden_size}, constant(1))),
+      head_(config_.tied_embeddings ? Linear(output_.tie(embeddings_))
+                                    : Linear(output_, config_, "lm_head", config_.vocab_size, config_.hidden_size)) {
   groups_.push_back(&input_);
-  for (Index i = 0; i < std::ssize(config_.pattern); ++i)
+  for (Index i = 0; i < std::ssize(config_.layers); ++i)
     groups_.push_back(&layers_.emplace_back(std::make_unique<Layer>(config_, tuning, i))->parameters());
   groups_.push_back(&output_);
   check_tuning(tuning, groups());
   for (ParameterGroup* group : groups()) group->allocate(device, spread);
+  if (config_.has_rotary()) rotary_.emplace(config_.attention.rotary, config_.attention.head_dim, device);
 }
 
 Model::~Model() = default;
@@ -128,7 +130,8 @@ Variable Model::final_hidden(Tape& tape, Relay& relay, std::span<const Index> to
   }
 
   relay.enter_next_group();
-  Variable hidden = ops::pick_rows(tape, embeddings_.variable, tokens);
+  Variable hidden = ops::embedding(tape, embeddings_.variable, tokens, config_.padding_token);
+  hidden = multiplied(tape, hidden, config_.multipliers.embedding);
   for (Index i = 0; i < std::ssize(layers_); ++i) {
     relay.enter_next_group();
     const auto layer = [this, i, &pass, rows = i == narrowing_layer ? OutputRows::read : OutputRows::all,
@@ -140,14 +143,14 @@ Variable Model::final_hidden(Tape& tape, Relay& relay, std::span<const Index> to
   }
   relay.enter_next_group();
   if (narrowing_layer < 0) hidden = ops::pick_rows(tape, hidden, pass.read_rows);
-  return ops::rms_norm(tape, hidden, final_norm_.variable, static_cast<float>(config_.norm_epsilon));
+  hidden = ops::rms_norm(tape, hidden, final_norm_.variable, static_cast<float>(config_.norm_epsilon));
+  // The head is linear, so its input can be divided in place of the much wider logits.
+  return multiplied(tape, hidden, 1 / config_.multipliers.logits_divisor);
 }
 
 StepResult Model::empty_result() const {
   StepResult result;
-  for (const char letter : config_.pattern) {
-    if (letter == 'E') result.experts.loads.emplace_back(config_.moe.experts);
-  }
+  for (Index i = 0; i < config_.count(MixerKind::experts); ++i) result.experts.loads.emplace_back(config_.moe.experts);
   return result;
 }
 
@@ -155,9 +158,9 @@ StepResult Model::run(Tape& tape, const Batch& batch, const StepOptions& options
   check_batch(batch, config_.vocab_size);
   StepResult result = empty_result();
   const RouterTask router{options.router_loss, options.router_weight * options.loss_scale,
-                          std::ranges::count(config_.pattern, '*'), batch.needles, &result.routing};
+                          config_.count(MixerKind::attention), batch.needles, &result.routing};
   const ExpertTask experts{options.balance_scale, &result.experts};
-  const Pass pass{batch.starts, batch.loss_rows, 0, &router, &experts};
+  const Pass pass{batch.starts, batch.loss_rows, 0, &router, &experts, nullptr, rotary()};
 
   Relay relay(groups_, tape, options.accumulating);
   ops::HeadScores scores = ops::score_head(
@@ -229,10 +232,11 @@ std::vector<float> Model::extend(InferenceState& state, std::span<const Index> t
   agree_on_pass(true);
   Tape tape(false);
   Relay relay(groups_, tape);
-  const Pass pass{.starts = starts, .read_rows = read_rows, .past = state.length, .readings = readings};
+  const Pass pass{
+      .starts = starts, .read_rows = read_rows, .past = state.length, .readings = readings, .rotary = rotary()};
   const Variable hidden = final_hidden(tape, relay, tokens, pass, skip_unread_rows, false, &state);
   state.length += count;
-  if (readings != nullptr) number_layers(*readings, config_.pattern);
+  if (readings != nullptr) number_layers(*readings, config_.attention_layers());
   const Region region("head");
   return head_(tape, hidden, DType::fp32).value.download();
 }

@@ -1,8 +1,9 @@
-// A Nemotron-H model: embedding, a stack of residual layers, and the head.
+// A language model: embedding, a stack of residual layers, and the head.
 #pragma once
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <span>
 #include <vector>
 
@@ -101,6 +102,7 @@ class Model {
                         bool skip_unread_rows, bool recompute, InferenceState* state) const;
 
   StepResult run(Tape& tape, const Batch& batch, const StepOptions& options) const;
+  const Rotary* rotary() const { return rotary_ ? &*rotary_ : nullptr; }
   StepResult empty_result() const;
   bool agree_on_pass(bool wanted) const;
 
@@ -110,9 +112,10 @@ class Model {
   ParameterGroup input_;
   std::vector<std::unique_ptr<Layer>> layers_;
   ParameterGroup output_;
-  const Parameter& embeddings_;
+  Parameter& embeddings_;
   const Parameter& final_norm_;
   Linear head_;
+  std::optional<Rotary> rotary_;
   std::vector<ParameterGroup*> groups_;
 };
 

@@ -4,7 +4,7 @@
 #include <numeric>
 #include <utility>
 
-#include "autograd/expert_ops.h"
+#include "autograd/basic_ops.h"
 #include "kernels/elementwise/elementwise.h"
 #include "layers/initialisers.h"
 
@@ -24,7 +24,7 @@ std::vector<Index> starts_among(Index rows, const Pass& pass) {
 Moe::Moe(const ModelConfig& config, ParameterGroup& group, Index number)
     : config_(config.moe),
       number_(number),
-      gate_(group, config, "mixer.gate", config_.experts, config.hidden_size, Side::input, Role::precise),
+      gate_(group, config, "mixer.gate", config_.experts, config.hidden_size, {.role = Role::precise}),
       bias_(group.add("mixer.gate.e_score_correction_bias", {config_.experts}, constant(0), Role::buffer)),
       shared_(config, group, "mixer.shared_experts", config.hidden_size, config_.shared_intermediate_size) {
   const Index width = config_.latent_size > 0 ? config_.latent_size : config.hidden_size;
@@ -50,12 +50,13 @@ void Moe::balance_experts(const ExpertTally& tally, double rate) {
 }
 
 // In the backward pass, so that a recomputed layer counts once.
-void Moe::supervise(Tape& tape, const Variable& logits, const std::vector<Index>& loads, const Pass& pass) const {
+void supervise_experts(Tape& tape, const Variable& logits, const ops::ExpertRouting& routing, Index number,
+                       const Pass& pass) {
   ExpertTally& tally = *pass.experts->tally;
-  tape.record([loads, &counted = tally.loads[number_]] { counted = loads; });
+  tape.record([loads = routing.loads, &counted = tally.loads[number]] { counted = loads; });
   if (pass.experts->balance_scale == 0) return;
-  ops::balance_loss(tape, logits, config_.top_k, starts_among(logits.value.rows(), pass), pass.experts->balance_scale,
-                    tally.balance_loss);
+  ops::balance_loss(tape, logits, routing.places.columns(), starts_among(logits.value.rows(), pass),
+                    pass.experts->balance_scale, tally.balance_loss);
 }
 
 // Each result takes the place of its input, which is k times as high as the layer's and may not be needed again.
@@ -80,7 +81,7 @@ Variable Moe::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRow
   const ops::ExpertRouting routing =
       ops::route_to_experts(tape, logits, bias_.master, config_.top_k,
                             {config_.groups, config_.top_groups, config_.normalise, static_cast<float>(config_.scale)});
-  if (tape.recording()) supervise(tape, logits, routing.loads, pass);
+  if (tape.recording()) supervise_experts(tape, logits, routing, number_, pass);
 
   Variable sorted = ops::pick_rows(tape, to_latent_ ? (*to_latent_)(tape, x) : x, routing.tokens);
   const Variable routed = ops::mix_experts(tape, run_experts(tape, std::move(sorted), routing.loads), routing);

@@ -1,12 +1,17 @@
-// The `E` layer: a mixture of experts, beside one shared expert that sees every token.
+// Nemotron-H's `E` layer: a mixture of experts, beside one shared expert that sees every token.
 #pragma once
 
 #include <deque>
 #include <optional>
 
+#include "autograd/expert_ops.h"
 #include "layers/mlp.h"
 
 namespace spantrain {
+
+// In training: counts the loads of the model's E layer `number`, and adds its balance loss if the pass asks for that.
+void supervise_experts(Tape& tape, const Variable& logits, const ops::ExpertRouting& routing, Index number,
+                       const Pass& pass);
 
 class Moe final : public Mixer {
  public:
@@ -18,7 +23,6 @@ class Moe final : public Mixer {
   Variable forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const override;
 
  private:
-  void supervise(Tape& tape, const Variable& logits, const std::vector<Index>& loads, const Pass& pass) const;
   Variable run_experts(Tape& tape, Variable sorted, std::span<const Index> loads) const;
 
   MoeConfig config_;

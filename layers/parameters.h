@@ -46,6 +46,8 @@ struct Parameter {
   bool trained = true;    // false while nothing gives it a gradient: the optimizer then leaves it alone
 
   Index size() const { return element_count(shape); }
+  // Whether it holds a matrix for each expert: [experts, out, in].
+  bool is_stack() const { return role == Role::matrix && shape.size() == 3; }
   // Sets what this rank has of both copies, given all elements.
   void load(std::span<const float> values) const;
   // The same for a seed and a name, whatever else the model holds and whoever asks for the other elements.
@@ -64,6 +66,12 @@ class ParameterGroup {
 
   // Declares prefix + name. The reference stays valid, and has memory after allocate().
   Parameter& add(const std::string& name, std::vector<Index> shape, Initialiser initialiser, Role role = Role::precise);
+  // For a tied head: this group, the model's last, also computes with a parameter of the first.
+  Parameter& tie(Parameter& embedding) {
+    tied_ = true;
+    return embedding;
+  }
+  bool tied() const { return tied_; }
   void allocate(Device device, const Spread& spread = {});
   void allocate_gradients();
 
@@ -79,6 +87,7 @@ class ParameterGroup {
 
   std::string prefix_;
   Tuning tuning_;
+  bool tied_ = false;
   std::deque<Parameter> parameters_;
   std::vector<Block> blocks_;
   Tensor values_;

@@ -21,7 +21,7 @@ struct HeadReading {
 };
 
 struct LayerReading {
-  Index layer = 0;                             // its place in the pattern
+  Index layer = 0;                             // its LayerSpec::index
   std::vector<std::vector<HeadReading>> rows;  // [logit row][query head]
 };
 

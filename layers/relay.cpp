@@ -29,6 +29,7 @@ void Relay::Station::drop_weights() {
 
 // Zeros, so an expert that this rank does not use adds nothing.
 void Relay::Station::open_gradients() {
+  if (has_gradients) return;
   for (const Block& block : blocks) {
     if (!block.trains || block.sharding != Sharding::full) continue;
     block.gradients.occupy();
@@ -58,7 +59,7 @@ void Relay::Station::drop_gradients() {
 }
 
 Relay::Relay(std::span<ParameterGroup* const> groups, Tape& tape, bool accumulating)
-    : tape_(tape), accumulating_(accumulating) {
+    : tape_(tape), accumulating_(accumulating), tied_(groups.back()->tied()) {
   for (const ParameterGroup* group : groups) {
     stations_.push_back({group->blocks()});
     for (const Block& block : group->blocks()) stations_.back().size += block.size;
@@ -85,12 +86,16 @@ void Relay::enter_next_group() {
   stations_[group].await_weights();
   if (!is_last && overlaps_previous(group + 1)) stations_[group + 1].fetch_weights();
   if (turns) stations_[group].open_gradients();
+  if (is_last && tied_) stations_[0].await_weights();
+  // A tied embedding's gradients stay whole from here until the backward pass is back at the first group.
+  if (turns && tied_) stations_[0].open_gradients();
   tape_.record([this, group] { leave_backwards(group); });
 }
 
 // The first group is the embedding, whose backward pass reads no weights.
 void Relay::leave_backwards(Index group) {
   stations_[group].drop_weights();
+  if (tied_) stations_[0].drop_weights();
   stations_[group].start_sums(accumulating_);
   if (group + 1 < std::ssize(stations_)) stations_[group + 1].drop_gradients();
   if (group == 0) {

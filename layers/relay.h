@@ -47,6 +47,7 @@ class Relay {
   Index model_size_ = 0;
   Tape& tape_;
   bool accumulating_;
+  bool tied_;  // the last group uses the first one's weights, and adds to their gradients
   Index next_ = 0;
 };
 

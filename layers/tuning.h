@@ -19,6 +19,8 @@ struct LoraSettings {
   // With adapters every other weight is frozen, but for those that match these.
   std::vector<std::string> also_train;
 
+  // Whether a target matches the name of this weight.
+  bool adapts(const std::string& name) const;
   double scale() const { return alpha / static_cast<double>(rank); }
   bool operator==(const LoraSettings&) const = default;
 };
@@ -41,5 +43,8 @@ struct Tuning {
 // `mixer.*_proj` and `backbone.layers.3.mixer.experts.0.up_proj.weight` all match the last of these.
 bool name_matches(std::string_view pattern, const std::string& name);
 bool any_matches(std::span<const std::string> patterns, const std::string& name);
+// name_matches for a pattern of LoraSettings::targets. `all-linear`, which is PEFT's word, and the default `*_proj`
+// both mean every linear layer but the head and the experts' routers, also where a family calls one `*_linear`.
+bool target_matches(std::string_view target, const std::string& name);
 
 }  // namespace spantrain

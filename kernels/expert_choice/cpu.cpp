@@ -1,6 +1,7 @@
 #include "kernels/expert_choice/expert_choice.h"
 
 #include <algorithm>
+#include <cmath>
 #include <functional>
 #include <numeric>
 
@@ -61,9 +62,42 @@ float divisor(const float* s, const Index* chosen, Index top_k, const ExpertChoi
   return choice.normalise ? sum + 1e-20F : 1;
 }
 
+// The first of the chosen logits is the largest.
+void softmax_of_chosen(const float* logits, const Index* chosen, Index top_k, float* weights) {
+  float sum = 0;
+  for (Index j = 0; j < top_k; ++j) sum += weights[j] = std::exp(logits[chosen[j]] - logits[chosen[0]]);
+  for (Index j = 0; j < top_k; ++j) weights[j] /= sum;
+}
+
+void choose_by_softmax(const View& logits, const View& experts, const View& weights) {
+  const auto in = logits.as<float>();
+  const auto chosen = experts.as<Index>();
+  const auto out = weights.as<float>();
+  for_each_token(logits, {0, logits.rows}, [&](Index row, const float*, Rows<float> spare) HWY_ATTR {
+    std::copy_n(in[row], logits.columns, spare[0]);
+    for (Index j = 0; j < experts.columns; ++j) chosen[row][j] = take_best(spare[0], logits.columns);
+    softmax_of_chosen(in[row], chosen[row], experts.columns, out[row]);
+  });
+}
+
+void choose_by_softmax_backward(const View& logits, const View& experts, const View& d_weights, const View& d_logits) {
+  const auto in = logits.as<float>();
+  const auto chosen = experts.as<Index>();
+  const auto d_w = d_weights.as<float>();
+  const auto d_in = d_logits.as<float>();
+  for_each_token(logits, {0, logits.rows}, [&](Index row, const float*, Rows<float> spare) HWY_ATTR {
+    float* weights = spare[0];
+    softmax_of_chosen(in[row], chosen[row], experts.columns, weights);
+    const float mean = dot(weights, d_w[row], experts.columns);
+    std::fill_n(d_in[row], logits.columns, 0.0F);
+    for (Index j = 0; j < experts.columns; ++j) d_in[row][chosen[row][j]] = weights[j] * (d_w[row][j] - mean);
+  });
+}
+
 }  // namespace
 
 void choose(View logits, View bias, const ExpertChoice& choice, View experts, View weights) {
+  if (choice.softmax) return choose_by_softmax(logits, experts, weights);
   const float* offsets = bias.as<float>().data;
   const auto chosen = experts.as<Index>();
   const auto out = weights.as<float>();
@@ -79,6 +113,7 @@ void choose(View logits, View bias, const ExpertChoice& choice, View experts, Vi
 }
 
 void choose_backward(View logits, View experts, const ExpertChoice& choice, View d_weights, View d_logits) {
+  if (choice.softmax) return choose_by_softmax_backward(logits, experts, d_weights, d_logits);
   const auto chosen = experts.as<Index>();
   const auto d_w = d_weights.as<float>();
   const auto d_in = d_logits.as<float>();

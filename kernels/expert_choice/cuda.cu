@@ -114,6 +114,49 @@ __global__ void choose_experts_backward(ExpertScores s, Rows<const Index> chosen
   }
 }
 
+// The softmax of a token's chosen logits, of which the first is the largest. The whole warp makes it.
+struct ChosenSoftmax {
+  __device__ ChosenSoftmax(const float* token_logits, const Index* token_chosen, int top_k)
+      : logits(token_logits), chosen(token_chosen) {
+    float sum = 0;
+    for (int j = lane(); j < top_k; j += kWarpSize) sum += (*this)(j);
+    divisor = warp_sum(sum);
+  }
+
+  __device__ float operator()(int j) const { return expf(logits[chosen[j]] - logits[chosen[0]]) / divisor; }
+
+  const float* logits;
+  const Index* chosen;
+  float divisor = 1;
+};
+
+__global__ void choose_by_softmax(ExpertScores s, Rows<Index> chosen, Rows<float> weights) {
+  const Index row = warp_number();
+  if (row >= s.tokens) return;
+  Standing last = kAboveAll;
+  for (int j = 0; j < s.top_k; ++j) {
+    last = best_below(last, s.experts, [&](int expert) { return s.logits[row][expert]; });
+    if (lane() == 0) chosen[row][j] = number_of(last);
+  }
+  __syncwarp();
+  const ChosenSoftmax weight(s.logits[row], chosen[row], s.top_k);
+  for (int j = lane(); j < s.top_k; j += kWarpSize) weights[row][j] = weight(j);
+}
+
+__global__ void choose_by_softmax_backward(ExpertScores s, Rows<const Index> chosen, Rows<const float> d_weights,
+                                           Rows<float> d_logits) {
+  const Index row = warp_number();
+  if (row >= s.tokens) return;
+  for (int expert = lane(); expert < s.experts; expert += kWarpSize) d_logits[row][expert] = 0;
+  const ChosenSoftmax weight(s.logits[row], chosen[row], s.top_k);
+  float mean = 0;
+  for (int j = lane(); j < s.top_k; j += kWarpSize) mean += d_weights[row][j] * weight(j);
+  mean = warp_sum(mean);
+  __syncwarp();
+  for (int j = lane(); j < s.top_k; j += kWarpSize)
+    d_logits[row][chosen[row][j]] = weight(j) * (d_weights[row][j] - mean);
+}
+
 struct Balance {
   ExpertScores s;
   const Index* starts;
@@ -180,12 +223,20 @@ __global__ void sum_balance_losses(Balance in, Rows<float> losses) {
 }  // namespace
 
 void expert_choice_forward(View logits, View bias, const ExpertChoice& choice, View experts, View weights) {
+  if (choice.softmax) {
+    return launch(choose_by_softmax, a_warp_each(logits.rows), {logits, experts.columns}, experts.as<Index>(),
+                  weights.as<float>());
+  }
   const DeviceArray<float> group_merits(choice.top_groups < choice.groups ? logits.rows * choice.groups : 0);
   launch(choose_experts, a_warp_each(logits.rows), {logits, experts.columns}, bias.as<float>().data, choice,
          group_merits.data(), experts.as<Index>(), weights.as<float>());
 }
 
 void expert_choice_backward(View logits, View experts, const ExpertChoice& choice, View d_weights, View d_logits) {
+  if (choice.softmax) {
+    return launch(choose_by_softmax_backward, a_warp_each(logits.rows), {logits, experts.columns}, experts.as<Index>(),
+                  d_weights.as<float>(), d_logits.as<float>());
+  }
   launch(choose_experts_backward, a_warp_each(logits.rows), {logits, experts.columns}, experts.as<Index>(), choice,
          d_weights.as<float>(), d_logits.as<float>());
 }

@@ -7,7 +7,7 @@ void expert_choice_forward(View logits, View bias, const ExpertChoice& choice, V
              experts.columns <= logits.columns / choice.groups * choice.top_groups,
          "expert_choice: {} of {} experts, in {} of {} groups", experts.columns, logits.columns, choice.top_groups,
          choice.groups);
-  expect_shape(bias, 1, logits.columns, "expert_choice: bias");
+  if (!choice.softmax) expect_shape(bias, 1, logits.columns, "expert_choice: bias");
   for (const View& view : {experts, weights}) expect_shape(view, logits.rows, experts.columns, "expert_choice");
   SPANTRAIN_DISPATCH(logits.device, expert_choice_forward, logits, bias, choice, experts, weights);
 }

@@ -12,11 +12,15 @@ struct ExpertChoice {
   Index top_groups = 1;
   bool normalise = true;
   float scale = 1;
+  bool softmax = false;
 };
 
 // With s = sigmoid(logits) and bias [1, E]: a group scores the sum of its two best s + bias, and of the best
 // top_groups groups the k experts with the best s + bias are chosen, best first, a tie going to the lowest number.
 // Writes experts [T, k] int64 and weights [T, k] = scale s, over (the chosen experts' sum of s + 1e-20) if normalise.
+//
+// With `softmax`, the k best logits are chosen, and the weights are their softmax. The bias is none, and the other
+// settings do not count.
 void expert_choice_forward(View logits, View bias, const ExpertChoice& choice, View experts, View weights);
 
 // Writes d_logits. Neither the choice nor the bias has a gradient.

@@ -221,7 +221,7 @@ TEST_CASE_FIXTURE(Saved, "absurd shapes, types, names and counters end in a mess
     check_refused("a name of more than");
   }
   SUBCASE("a config of 268 million experts") {
-    checkpoint.model.config.pattern = std::string(4096, 'E');
+    checkpoint.model.config.layers = layers_of_pattern(std::string(4096, 'E'));
     checkpoint.model.config.moe.experts = 65536;
     save(10);
     check_refused("experts in all");

@@ -16,10 +16,10 @@ ModelConfig parse_with_layers(const std::string& fields) {
 }
 
 TEST_CASE("every spelling of the layer list is read, and the list wins") {
-  CHECK(parse(R"("hybrid_override_pattern": "M*-", "num_hidden_layers": 3)").pattern == "M*-");
-  CHECK(parse(R"("layers_block_type": ["mamba", "attention", "mlp"])").pattern == "M*-");
-  CHECK(parse(R"("layer_types": ["full_attention", "linear_attention"])").pattern == "*M");
-  CHECK(parse_with_layers(R"("layers_block_type": ["mlp"], "num_hidden_layers": 3)").pattern == "-");
+  CHECK(parse(R"("hybrid_override_pattern": "M*-", "num_hidden_layers": 3)").pattern() == "M*-");
+  CHECK(parse(R"("layers_block_type": ["mamba", "attention", "mlp"])").pattern() == "M*-");
+  CHECK(parse(R"("layer_types": ["full_attention", "linear_attention"])").pattern() == "*M");
+  CHECK(parse_with_layers(R"("layers_block_type": ["mlp"], "num_hidden_layers": 3)").pattern() == "-");
 }
 
 TEST_CASE("aliases are read, with the precedence of transformers") {
@@ -74,7 +74,7 @@ TEST_CASE("what we lack or cannot read is refused by name") {
                                                        {"mlp_hidden_act", R"("gelu")"},
                                                        {"mamba_hidden_act", R"("relu")"},
                                                        {"quantization_config", R"({"bits": 4})"},
-                                                       {"model_type", R"("llama")"},
+                                                       {"model_type", R"("gpt2")"},
                                                        {"hidden_size", R"("64")"},
                                                        {"hidden_size", "1.5"},
                                                        {"vocab_size", "-1"},

@@ -11,7 +11,7 @@ namespace spantrain::testing {
 
 inline ModelConfig tiny_config(AttentionKind kind, Index vocab_size = 24) {
   ModelConfig config;
-  config.pattern = "M*-";
+  config.layers = layers_of_pattern("M*-");
   config.vocab_size = vocab_size;
   config.hidden_size = 16;
   config.intermediate_size = 16;
@@ -28,7 +28,7 @@ inline ModelConfig tiny_config(AttentionKind kind, Index vocab_size = 24) {
 
 inline ModelConfig tiny_moe_config(AttentionKind kind) {
   ModelConfig config = tiny_config(kind);
-  config.pattern += 'E';
+  config.layers = layers_of_pattern("M*-E");
   config.moe.experts = 4;
   config.moe.intermediate_size = 8;
   config.moe.shared_intermediate_size = 12;

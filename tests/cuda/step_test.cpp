@@ -86,7 +86,7 @@ class DryNano {
  private:
   static ModelConfig config() {
     ModelConfig config;
-    config.pattern = "*ME*";
+    config.layers = layers_of_pattern("*ME*");
     config.hidden_size = 2688;
     config.mamba.heads = 64;
     config.attention = {.kv_heads = 2, .settings = {AttentionKind::superlinear, {}}};

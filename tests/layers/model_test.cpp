@@ -132,8 +132,10 @@ TEST_CASE("a rehearsal foretells a step's memory, which is all given back, and r
 TEST_CASE("sizes that cannot work, and tokens outside the vocabulary, are named") {
   const auto refusal_of = [&](void (*change)(ModelConfig&)) {
     ModelConfig config = odd_config("M*-E", kSpans);
-    change(config);
-    return refusal([&] { config.validate(); });
+    return refusal([&] {
+      change(config);
+      config.validate();
+    });
   };
   CHECK(refusal_of([](ModelConfig& c) { c.mamba.groups = 3; }).starts_with("n_groups"));
   CHECK(refusal_of([](ModelConfig& c) { c.attention.kv_heads = 3; }).starts_with("num_key_value_heads"));
@@ -141,12 +143,12 @@ TEST_CASE("sizes that cannot work, and tokens outside the vocabulary, are named"
   CHECK(refusal_of([](ModelConfig& c) { c.moe.top_groups = 2; }).starts_with("topk_group"));
   CHECK(refusal_of([](ModelConfig& c) { c.moe.groups = 6; }).starts_with("num_experts_per_tok"));
   const auto crowd = [](ModelConfig& c) {
-    c.pattern = "EEE";
+    c.layers = layers_of_pattern("EEE");
     c.moe.experts = 65536;
   };
   CHECK(refusal_of(crowd).starts_with("n_routed_experts"));
   CHECK(refusal_of([](ModelConfig& c) { c.hidden_size = Index{1} << 40; }).starts_with("hidden_size"));
-  CHECK(refusal_of([](ModelConfig& c) { c.pattern += 'x'; }).starts_with("hybrid_override_pattern"));
+  CHECK(refusal_of([](ModelConfig& c) { c.layers = layers_of_pattern("Mx"); }).starts_with("hybrid_override_pattern"));
   CHECK(refusal_of([](ModelConfig& c) { c.end_tokens = {kVocabulary}; }).starts_with("eos_token_id"));
 
   Batch batch = batch_of({20}, 2);

@@ -9,7 +9,7 @@
 namespace spantrain::testing {
 
 ModelConfig odd_config(const char* pattern, const AttentionSettings& settings, const MoeConfig& moe) {
-  return {.pattern = pattern,
+  return {.layers = layers_of_pattern(pattern),
           .vocab_size = kVocabulary,
           .hidden_size = 19,
           .intermediate_size = 23,

@@ -158,7 +158,7 @@ TEST_CASE("an evaluation counts its misses by kind, in rows that RULER's scorer 
   };
   ModelConfig config = testing::tiny_config(AttentionKind::dense, tokenizer.vocab_size());
   CHECK(kinds_for(config) == "all 2 0.0 0.0 0 2");
-  config.pattern = "M-";
+  config.layers = layers_of_pattern("M-");
   CHECK(kinds_for(config) == "all 2 0.0 0.0 2 0");
   config = testing::tiny_config(AttentionKind::superlinear, tokenizer.vocab_size());
   SpanSettings& spans = config.attention.settings.spans;

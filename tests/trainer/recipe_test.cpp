@@ -155,7 +155,7 @@ TEST_CASE_FIXTURE(Recipes, "--set changes values, lists and maps, and only the p
   CHECK(recipe.stages[2].length == 2048);
   CHECK(recipe.stages[2].optimizer.beta2 == 0.6);
   CHECK(recipe.data.tasks.size() == 2);
-  CHECK(recipe.model.pattern == "*M");
+  CHECK(recipe.model.pattern() == "*M");
   CHECK(recipe.data.haystack == fs::current_path());
   CHECK(recipe.data.prompt_template == "{prompt} Answer: ");
 
@@ -235,7 +235,7 @@ TEST_CASE_FIXTURE(Recipes, "a bad recipe is refused with its place and its cause
 
 TEST_CASE_FIXTURE(Recipes, "keys beside model.from stand in for an absent model, and only for that") {
   const std::string rest = "hybrid_override_pattern: MM, mamba_d_conv: 4}\nstages: [{length: 1k, steps: 1}]";
-  CHECK(load("model: {from: absent, " + rest).model.pattern == "MM");
+  CHECK(load("model: {from: absent, " + rest).model.pattern() == "MM");
   CHECK(load("model: {from: base, " + rest).model_json.empty());
   CHECK_THROWS_WITH_AS(load("model: {from: base, " + rest, {"model.mamba_d_conv=3"}), Contains("mamba_d_conv"),
                        InputError);

@@ -299,7 +299,7 @@ TEST_CASE("the estimate follows the share of a file's tokens that carry loss") {
 
 TEST_CASE("FLOPs count only the chosen experts, and no gradient for a frozen weight") {
   ModelConfig config = recipe_with("[{length: 64, steps: 1}]").model;
-  config.pattern.assign(1, 'E');
+  config.layers = layers_of_pattern("E");
   constexpr Index kOthers = 4 * 16 + 2 * 16 * 12 + 16 * 32;  // router, shared expert, head
   constexpr Index kChosen = Index{2} * 2 * 16 * 8;
   Model whole(config, Device::rehearsal);
@@ -310,7 +310,7 @@ TEST_CASE("FLOPs count only the chosen experts, and no gradient for a frozen wei
 
 TEST_CASE("FLOPs count only the rows that are read") {
   ModelConfig config = recipe_with("[{length: 64, steps: 1}]").model;
-  config.pattern = "-";
+  config.layers = layers_of_pattern("-");
   Model model(config, Device::rehearsal);
   CHECK(sequence_flops(model, 64, 4, false) == 6 * (64 * 2 * 16 * 24 + 4 * 16 * 32));
   CHECK(sequence_flops(model, 64, 4, true) == 6 * 4 * (2 * 16 * 24 + 16 * 32));

@@ -106,7 +106,7 @@ std::string explain_absent_model(const Recipe& recipe) {
 std::vector<std::string> recipe_warnings(const Recipe& recipe, const ModelConfig& config) {
   std::vector<std::string> warnings;
   const auto balances = [](const Stage& stage) { return stage.moe.bias_rate > 0 || stage.moe.balance_weight > 0; };
-  if (config.pattern.find('E') == std::string::npos && std::ranges::any_of(recipe.stages, balances))
+  if (!config.has(MixerKind::experts) && std::ranges::any_of(recipe.stages, balances))
     warnings.emplace_back("warning: 'moe' has no effect, as the model has no layer of experts");
   std::vector<SpanSettings> reported;
   for (Index number = 0; number < std::ssize(recipe.stages); ++number) {

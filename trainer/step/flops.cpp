@@ -41,7 +41,7 @@ double attention_multiply_adds(const AttentionConfig& attention, Index length, I
 double rows_through(const Parameter& matrix, const MoeConfig& moe, Index length, Index rows) {
   // Keys and values are needed for every row, whichever rows are read.
   if (name_matches("[kv]_proj", matrix.name)) return static_cast<double>(length);
-  if (name_matches("experts", matrix.name))
+  if (name_matches("experts", matrix.name) || matrix.is_stack())
     return static_cast<double>(rows * moe.top_k) / static_cast<double>(moe.experts);
   return static_cast<double>(rows);
 }
@@ -66,16 +66,18 @@ double sequence_flops(Model& model, Index length, Index loss_rows, bool skip_unr
   const ModelConfig& config = model.config();
   const std::vector<ParameterGroup*> groups = model.groups();
   double sum = matrix_multiply_adds(*groups.back(), config, length, loss_rows);
+  // Looking a token up costs nothing, but a tied embedding is also the head.
+  if (config.tied_embeddings) sum += matrix_multiply_adds(*groups.front(), config, length, loss_rows);
   Index rows = skip_unread_rows ? loss_rows : length;
-  for (Index layer = std::ssize(config.pattern) - 1; layer >= 0; --layer) {
-    const char kind = config.pattern[layer];
-    if (kind == 'M') {
+  for (Index layer = std::ssize(config.layers) - 1; layer >= 0; --layer) {
+    const MixerKind kind = config.layers[layer].kind;
+    if (kind == MixerKind::mamba) {
       rows = length;
       const MambaConfig& mamba = config.mamba;
       sum += 3 * 2 * static_cast<double>(length) * static_cast<double>(mamba.heads * mamba.head_dim * mamba.state_size);
     }
     sum += matrix_multiply_adds(*groups[layer + 1], config, length, rows);
-    if (kind == '*') {
+    if (kind == MixerKind::attention) {
       sum += 3 * attention_multiply_adds(config.attention, length, rows);
       rows = length;
     }

@@ -16,8 +16,7 @@ namespace {
 
 // Not the embedding or the head, whose rows belong to single tokens.
 bool is_hidden_matrix(const Parameter& parameter) {
-  return (parameter.role == Role::matrix || parameter.role == Role::search) &&
-         parameter.name.starts_with("backbone.layers.");
+  return (parameter.role == Role::matrix || parameter.role == Role::search) && name_matches("layers", parameter.name);
 }
 
 }  // namespace
@@ -83,8 +82,14 @@ void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradie
                                   .step = ++slot.updates};
     if (settings.kind == OptimizerKind::muon && is_hidden_matrix(*slot.parameter)) {
       const Parameter& matrix = *slot.parameter;
-      muon_update(step, {matrix.shape[0], matrix.shape[1], matrix.owned, matrix.sharded, slot.weights, slot.gradients,
-                         slot.first, slot.second});
+      // Each expert of a stack is a matrix of its own.
+      const Index columns = matrix.shape.back();
+      const Index rows = matrix.shape[matrix.shape.size() - 2];
+      for (Range place{0, rows * columns}; place.end <= matrix.size(); place = {place.end, place.end + place.size()}) {
+        const auto part = [&](const Tensor& owned) { return Piece{matrix.owned, owned}.of(place); };
+        muon_update(step, {rows, columns, part(slot.weights).range, matrix.sharded, part(slot.weights).values,
+                           part(slot.gradients).values, part(slot.first).values, part(slot.second).values});
+      }
       if (slot.rounded.defined() && !matrix.owned.empty()) kernels::copy(slot.weights, slot.rounded);
     } else if (slot.weights.size() > 0) {
       kernels::adamw_update(step, slot.weights, slot.gradients, slot.first, slot.second, slot.rounded);
