@@ -1,6 +1,5 @@
 #include "kernels/causal_conv/causal_conv.h"
 
-#include <cstring>
 #include <vector>
 
 #include "kernels/chunks.h"
@@ -9,6 +8,7 @@
 #define HWY_TARGET_INCLUDE "kernels/causal_conv/cpu.cpp"
 #include <hwy/foreach_target.h>
 
+#include "kernels/cpu/bf16-inl.h"
 #include "kernels/cpu/tile-inl.h"
 
 HWY_BEFORE_NAMESPACE();
@@ -17,18 +17,20 @@ namespace spantrain::kernels::HWY_NAMESPACE {
 namespace {
 
 // A task is a block of rows and channels. It first copies its inputs into a padded tile, after which no loop has an
-// edge to mind, and works on kRowGroup rows of one vector of channels at a time.
+// edge to mind, and works on kRowGroup rows of one vector of channels at a time. x, y and their
+// gradients have the type T.
 constexpr Index kBlockRows = 128;
 constexpr Index kBlockChannels = 256;
 constexpr Index kRowGroup = 8;
 constexpr Index kTapGroup = 4;
 
+template <class T>
 class Convolution {
  public:
-  Convolution(const ConvInputs& in, const View& history)
+  Convolution(const ConvInputs& in, Rows<T> x, const View& history)
       : taps_(in.weight.columns),
         channels_(in.x.columns),
-        x_(in.x.as<float>()),
+        x_(x),
         history_(history.empty() ? Rows<float>{} : history.as<float>()),
         chunks_(cut_into_chunks(in.starts, in.x.rows, kBlockRows)),
         parts_(partition_rows(std::ssize(chunks_), kBlockRows * channels_)),
@@ -38,42 +40,42 @@ class Convolution {
     if (!in.bias.empty()) std::copy_n(in.bias.as<float>().data, channels_, filter_[taps_]);
   }
 
-  void forward(Rows<float> y) const {
+  void forward(Rows<T> y) const {
     const WorkerTiles tiles(tile_rows(), std::min(channels_, kBlockChannels));
     for_each_block([&](Index, const Chunk& chunk, Range channels, int worker) HWY_ATTR {
       const Rows<float> x = tiles[worker];
-      const Rows<float> out = y.from(chunk.rows.begin, channels.begin);
+      const Rows<T> out = y.from(chunk.rows.begin, channels.begin);
       gather(chunk, chunk.rows.size(), channels, x);
       slide(filter(channels), x, chunk.rows.size(), channels.size(), out,
             [out, bias = filter(channels)[taps_]](Index row, Index i, auto lanes, Floats sum) HWY_ATTR {
               sum += load(bias + i);
-              lanes.store(sum * sigmoid(sum), out[row] + i);
+              store_floats(lanes, sum * sigmoid(sum), out[row] + i);
             });
     });
   }
 
-  void backward(Rows<const float> d_y, Rows<float> d_x, Rows<float> d_weight, float* d_bias) const {
+  void backward(Rows<const T> d_y, Rows<T> d_x, Rows<float> d_weight, float* d_bias) const {
     const WorkerTiles tiles(2 * tile_rows(), std::min(channels_, kBlockChannels));
     const Scratch<> partial(parts_.size() * (taps_ + 1), channels_);
     std::fill(partial[0], partial[parts_.size() * (taps_ + 1)], 0.0F);
     for_each_block([&](Index part, const Chunk& chunk, Range channels, int worker) HWY_ATTR {
       const Rows<float> x = tiles[worker];
       const Rows<float> d_sum = x.from(tile_rows());
-      const Rows<const float> d_out = d_y.from(chunk.rows.begin, channels.begin);
-      const Rows<float> d_in = d_x.from(chunk.rows.begin, channels.begin);
+      const Rows<const T> d_out = d_y.from(chunk.rows.begin, channels.begin);
+      const Rows<T> d_in = d_x.from(chunk.rows.begin, channels.begin);
       // An input also feeds the K - 1 rows after it, which may be the next block's.
       const Index fed = std::min(chunk.rows.end + taps_ - 1, chunk.sequence.end) - chunk.rows.begin;
       gather(chunk, fed, channels, x);
       slide(filter(channels), x, fed, channels.size(), d_out,
             [d_out, d_sum, bias = filter(channels)[taps_]](Index row, Index i, auto lanes, Floats sum) HWY_ATTR {
               sum += load(bias + i);
-              store(lanes.load(d_out[row] + i) * silu_slope(sum, sigmoid(sum)), d_sum[row] + i);
+              store(load_floats(lanes, d_out[row] + i) * silu_slope(sum, sigmoid(sum)), d_sum[row] + i);
             });
       std::fill(d_sum[fed], d_sum[chunk.rows.size() + taps_ + kRowGroup], 0.0F);
 
       const Rows<const float> reversed{filter(channels)[taps_ - 1], -filter(channels).stride};
       slide(reversed, d_sum, chunk.rows.size(), channels.size(), d_in,
-            [d_in](Index row, Index i, auto lanes, Floats sum) HWY_ATTR { lanes.store(sum, d_in[row] + i); });
+            [d_in](Index row, Index i, auto lanes, Floats sum) HWY_ATTR { store_floats(lanes, sum, d_in[row] + i); });
       add_filter_gradient(x, d_sum, chunk.rows.size(), channels.size(),
                           partial.rows().from(part * (taps_ + 1), channels.begin));
     });
@@ -88,10 +90,17 @@ class Convolution {
     if (d_bias != nullptr) add_scaled(1, partial[taps_], d_bias, channels_);
   }
 
-  // Row `row` of x, which may lie before its sequence; null for zeros.
-  const float* input(Index row, Range sequence) const {
-    if (row >= sequence.begin) return x_[row];
-    return history_.data == nullptr ? nullptr : history_[row - sequence.begin + taps_ - 1];
+  // Copies some channels of row `row` of x, which may lie before its sequence. `to` may be an earlier row of the
+  // history.
+  HWY_INLINE void copy_input(Index row, Range sequence, Range channels, float* to) const {
+    if (row >= sequence.begin) {
+      prefetch(x_[row + kRowsAhead] + channels.begin, channels.size());
+      convert_row(x_[row] + channels.begin, to, channels.size());
+    } else if (history_.data != nullptr) {
+      convert_row(history_[row - sequence.begin + taps_ - 1] + channels.begin, to, channels.size());
+    } else {
+      std::fill_n(to, channels.size(), 0.0F);
+    }
   }
 
  private:
@@ -112,20 +121,18 @@ class Convolution {
 
   // The K - 1 rows before the chunk, `count` rows from its start, then zeros.
   void gather(const Chunk& chunk, Index count, Range channels, Rows<float> tile) const {
-    for (Index i = 0; i < count + taps_ - 1 + kRowGroup; ++i) {
-      const Index row = chunk.rows.begin - (taps_ - 1) + i;
-      const float* from = row < chunk.rows.begin + count ? input(row, chunk.sequence) : nullptr;
-      if (from != nullptr) prefetch(from + kRowsAhead * x_.stride + channels.begin, channels.size());
-      for_each_vector(channels.size(), [from, first = channels.begin, to = tile[i]](Index at, auto lanes) HWY_ATTR {
-        store(from == nullptr ? zeros() : lanes.load(from + first + at), to + at);
-      });
+    const Index filled = count + taps_ - 1;
+    for (Index i = 0; i < filled; ++i) {
+      store(zeros(), tile[i] + (channels.size() - 1) / kLanes * kLanes);
+      copy_input(chunk.rows.begin - (taps_ - 1) + i, chunk.sequence, channels, tile[i]);
     }
+    std::fill(tile[filled], tile[filled + kRowGroup], 0.0F);
   }
 
   // Hands sum_k weights[k] tile[row + k] to take(row, i, lanes, sum), which will touch those rows of `touched`.
   template <class Take>
   HWY_INLINE void slide(Rows<const float> weights, Rows<const float> tile, Index rows, Index width,
-                        Rows<const float> touched, const Take& take) const {
+                        Rows<const T> touched, const Take& take) const {
     for (Index first = 0; first < rows; first += kRowGroup) {
       for_each_vector(width, [=, taps = taps_](Index i, auto lanes) HWY_ATTR {
         Floats sums[kRowGroup];
@@ -169,7 +176,7 @@ class Convolution {
 
   Index taps_;
   Index channels_;
-  Rows<const float> x_;
+  Rows<const T> x_;
   Rows<const float> history_;
   std::vector<Chunk> chunks_;
   Partition parts_;
@@ -179,17 +186,19 @@ class Convolution {
 }  // namespace
 
 void conv_forward(const ConvInputs& in, View history, View y) {
-  const Convolution convolution(in, history);
-  convolution.forward(y.as<float>());
-  for (Index k = 0; k < history.rows; ++k) {
-    const float* kept = convolution.input(y.rows - history.rows + k, {0, y.rows});
-    std::memmove(history.as<float>()[k], kept, y.columns * sizeof(float));
-  }
+  with_rows(in.x, [&](auto x) HWY_ATTR {
+    const Convolution convolution(in, x, history);
+    convolution.forward(rows_like(x, y));
+    for (Index k = 0; k < history.rows; ++k)
+      convolution.copy_input(y.rows - history.rows + k, {0, y.rows}, {0, y.columns}, history.as<float>()[k]);
+  });
 }
 
 void conv_backward(const ConvInputs& in, View d_y, View d_x, View d_weight, View d_bias) {
-  Convolution(in, {}).backward(d_y.as<float>(), d_x.as<float>(), d_weight.as<float>(),
-                               in.bias.empty() ? nullptr : d_bias.as<float>().data);
+  with_rows(in.x, [&](auto x) HWY_ATTR {
+    Convolution(in, x, {}).backward(rows_like(x, d_y), rows_like(x, d_x), d_weight.as<float>(),
+                                    in.bias.empty() ? nullptr : d_bias.as<float>().data);
+  });
 }
 
 // In floats.
@@ -208,14 +217,12 @@ HWY_EXPORT(conv_forward);
 HWY_EXPORT(conv_backward);
 
 void causal_conv_forward(const ConvInputs& in, View history, View y) {
-  SPANTRAIN_VECTORISED(y.device, conv_forward, ConvInputs{reading(in.x), in.weight, in.bias, in.starts}, history,
-                       writing(y));
+  SPANTRAIN_VECTORISED(y.device, conv_forward, in, history, y);
 }
 
 void causal_conv_backward(const ConvInputs& in, View d_y, View d_x, View d_weight, View d_bias) {
   const Buffer counted = rehearsed_scratch(d_y.device, HWY_STATIC_DISPATCH(conv_gradient_scratch)(in));
-  SPANTRAIN_VECTORISED(d_y.device, conv_backward, ConvInputs{reading(in.x), in.weight, in.bias, in.starts},
-                       reading(d_y), writing(d_x), d_weight, d_bias);
+  SPANTRAIN_VECTORISED(d_y.device, conv_backward, in, d_y, d_x, d_weight, d_bias);
 }
 
 }  // namespace spantrain::kernels::cpu

@@ -19,10 +19,25 @@ using Words = hn::Vec<WordTag>;
 constexpr WordTag kWords;
 constexpr hn::Rebind<std::uint16_t, FloatTag> kHalves;
 
+// The rows of a view that must have the same type as some other rows.
+inline Rows<float> rows_like(Rows<float>, const View& view) { return view.as<float>(); }
+inline Rows<Bf16> rows_like(Rows<Bf16>, const View& view) { return bf16_rows(view); }
+
 // Calls body(the view's rows), which are Rows<float> or Rows<Bf16>.
 template <class Body>
 HWY_INLINE void with_rows(const View& view, const Body& body) {
   view.dtype == DType::bf16 ? body(bf16_rows(view)) : body(view.as<float>());
+}
+
+// The same for two views, and for three.
+template <class Body>
+HWY_INLINE void with_rows(const View& first, const View& second, const Body& body) {
+  with_rows(first, [&](auto a) HWY_ATTR { with_rows(second, [&](auto b) HWY_ATTR { body(a, b); }); });
+}
+
+template <class Body>
+HWY_INLINE void with_rows(const View& first, const View& second, const View& third, const Body& body) {
+  with_rows(first, second, [&](auto a, auto b) HWY_ATTR { with_rows(third, [&](auto c) HWY_ATTR { body(a, b, c); }); });
 }
 
 // Each element in the lower half of a word.
@@ -30,21 +45,36 @@ HWY_INLINE Words load_halves(AllLanes, const Bf16* from) {
   return hn::PromoteTo(kWords, hn::LoadU(kHalves, reinterpret_cast<const std::uint16_t*>(from)));
 }
 
-HWY_INLINE Words load_halves(FirstLanes lanes, const Bf16* from) {
-  Bf16 padded[kLanes] = {};
-  std::copy_n(from, lanes.count, padded);
-  return load_halves(AllLanes{}, padded);
+HWY_INLINE void store_halves(AllLanes, Words halves, Bf16* to) {
+  hn::StoreU(hn::TruncateTo(kHalves, halves), kHalves, reinterpret_cast<std::uint16_t*>(to));
 }
 
-HWY_INLINE void store_halves(AllLanes, Words halves, Bf16* to) {
-  hn::StoreU(hn::DemoteTo(kHalves, hn::BitCast(kInts, halves)), kHalves, reinterpret_cast<std::uint16_t*>(to));
+#if HWY_TARGET == HWY_AVX3
+HWY_INLINE Words load_halves(FirstLanes lanes, const Bf16* from) {
+  const auto* halves = reinterpret_cast<const std::uint16_t*>(from);
+  return hn::PromoteTo(kWords, hn::MaskedLoad(hn::FirstN(kHalves, lanes.count), kHalves, halves));
+}
+
+HWY_INLINE void store_halves(FirstLanes lanes, Words halves, Bf16* to) {
+  hn::BlendedStore(hn::TruncateTo(kHalves, halves), hn::FirstN(kHalves, lanes.count), kHalves,
+                   reinterpret_cast<std::uint16_t*>(to));
+}
+#else
+// Only AVX-512 can mask elements of 16 bits.
+HWY_INLINE Words load_halves(FirstLanes lanes, const Bf16* from) {
+  Bf16 padded[kLanes];
+  for (Index i = 0; i < kLanes; ++i) padded[i] = i < lanes.count ? from[i] : Bf16{};
+  return load_halves(AllLanes{}, padded);
 }
 
 HWY_INLINE void store_halves(FirstLanes lanes, Words halves, Bf16* to) {
   Bf16 padded[kLanes];
   store_halves(AllLanes{}, halves, padded);
-  std::copy_n(padded, lanes.count, to);
+  for (Index i = 0; i < kLanes; ++i) {
+    if (i < lanes.count) to[i] = padded[i];
+  }
 }
+#endif
 
 // The nearest bf16, or the even one at a tie, in the lower half of each word.
 HWY_INLINE Words rounded_halves(Floats value) {
@@ -81,7 +111,30 @@ HWY_INLINE void store_floats(Lanes lanes, Floats value, Bf16* to) {
 template <class From, class To>
 HWY_INLINE void convert_row(const From* from, To* to, Index count) {
   for_each_vector(count,
-                  [&](Index i, auto lanes) HWY_ATTR { store_floats(lanes, load_floats(lanes, from + i), to + i); });
+                  [=](Index i, auto lanes) HWY_ATTR { store_floats(lanes, load_floats(lanes, from + i), to + i); });
+}
+
+// dot(), set_scaled() and add_scaled() for rows of either type.
+template <class A, class B>
+HWY_INLINE float dot(const A* a, const B* b, Index count) {
+  Floats total = zeros();
+  for_each_vector(count, [&](Index i, auto lanes) HWY_ATTR {
+    total = hn::MulAdd(load_floats(lanes, a + i), load_floats(lanes, b + i), total);
+  });
+  return sum_of(total);
+}
+
+template <class From, class To>
+HWY_INLINE void set_scaled(float factor, const From* from, To* to, Index count) {
+  for_each_vector(count, [=](Index i, auto lanes)
+                             HWY_ATTR { store_floats(lanes, splat(factor) * load_floats(lanes, from + i), to + i); });
+}
+
+// The sum is fp32, or every term would round it.
+HWY_INLINE void add_scaled(float factor, const Bf16* from, float* to, Index count) {
+  for_each_vector(count, [=](Index i, auto lanes) HWY_ATTR {
+    lanes.store(hn::MulAdd(splat(factor), load_floats(lanes, from + i), lanes.load(to + i)), to + i);
+  });
 }
 
 }  // namespace spantrain::kernels::HWY_NAMESPACE

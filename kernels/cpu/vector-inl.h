@@ -41,8 +41,9 @@ HWY_INLINE float max_of(Floats value) { return hn::GetLane(hn::MaxOfLanes(kFloat
 
 // Activations rarely fit a core's cache, and the processor's own prefetcher loses strided rows at every page.
 constexpr Index kRowsAhead = 4;
-HWY_INLINE void prefetch(const float* first, Index count) {
-  for (Index i = 0; i < count; i += 16) hwy::Prefetch(first + i);
+template <class T>
+HWY_INLINE void prefetch(const T* first, Index count) {
+  for (Index i = 0; i < count; i += 64 / Index{sizeof(T)}) hwy::Prefetch(first + i);
 }
 
 // For a loop that is at `row` of these matrices. Long rows need no help.

@@ -9,61 +9,75 @@
 HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
 
-void gated_forward(const GatedNormInputs& in, View y) {
-  const auto x = in.x.as<float>();
-  const auto z = in.z.as<float>();
-  const auto out = y.as<float>();
-  const float* weight = in.weight.as<float>().data;
-  const Index width = y.columns / in.groups;
-  parallel_rows(y.rows, y.columns, [&](Index row) HWY_ATTR {
-    float* gated = out[row];
-    prefetch_rows(row, y.columns, x, z, out);
-    for_each_vector(y.columns, [gated, x_row = x[row], z_row = z[row]](Index i, auto lanes) HWY_ATTR {
-      const Floats gate = lanes.load(z_row + i);
-      lanes.store(lanes.load(x_row + i) * gate * sigmoid(gate), gated + i);
-    });
-    for (Index at = 0; at < y.columns; at += width)
-      normalise_row(gated + at, weight + at, width, in.epsilon, gated + at);
+// One group of one row. `gated` is scratch.
+template <class X, class Y>
+HWY_INLINE void group_forward(const X* x, const X* z, const float* weight, Index width, float epsilon, float* gated,
+                              Y* y) {
+  for_each_vector(width, [=](Index i, auto lanes) HWY_ATTR {
+    const Floats gate = load_floats(lanes, z + i);
+    lanes.store(load_floats(lanes, x + i) * gate * sigmoid(gate), gated + i);
   });
+  normalise_row(gated, weight, width, epsilon, y);
 }
 
-// One group of one row. Until they are written, d_x holds the gated value and d_z the gate's sigmoid.
-HWY_INLINE void group_backward(const float* x, const float* z, const float* weight, Index width, float epsilon,
-                               const float* d_y, float* d_x, float* d_z, float* d_weight) {
+// Likewise. The scratch has a row for the gated value, and one for the gate's sigmoid.
+template <class X, class Y>
+HWY_INLINE void group_backward(const X* x, const X* z, const float* weight, Index width, float epsilon, const Y* d_y,
+                               Rows<float> scratch, X* d_x, X* d_z, float* d_weight) {
   for_each_vector(width, [&](Index i, auto lanes) HWY_ATTR {
-    const Floats gate = lanes.load(z + i);
+    const Floats gate = load_floats(lanes, z + i);
     const Floats open = sigmoid(gate);
-    lanes.store(open, d_z + i);
-    lanes.store(lanes.load(x + i) * gate * open, d_x + i);
+    lanes.store(load_floats(lanes, x + i) * gate * open, scratch[0] + i);
+    lanes.store(open, scratch[1] + i);
   });
-  normalise_row_backward(d_x, weight, width, epsilon, d_y, d_weight, [&](Index i, auto lanes, Floats d_gated) HWY_ATTR {
-    const Floats gate = lanes.load(z + i);
-    const Floats open = lanes.load(d_z + i);
-    lanes.store(d_gated * gate * open, d_x + i);
-    lanes.store(d_gated * lanes.load(x + i) * silu_slope(gate, open), d_z + i);
+  normalise_row_backward(scratch[0], weight, width, epsilon, d_y, d_weight,
+                         [&](Index i, auto lanes, Floats d_gated) HWY_ATTR {
+                           const Floats gate = load_floats(lanes, z + i);
+                           const Floats open = lanes.load(scratch[1] + i);
+                           store_floats(lanes, d_gated * gate * open, d_x + i);
+                           store_floats(lanes, d_gated * load_floats(lanes, x + i) * silu_slope(gate, open), d_z + i);
+                         });
+}
+
+void gated_forward(const GatedNormInputs& in, View y) {
+  const float* weight = in.weight.as<float>().data;
+  const Index width = y.columns / in.groups;
+  const Partition parts = partition_rows(y.rows, y.columns);
+  const WorkerTiles scratch(1, width);
+  with_rows(in.x, y, [&](auto x, auto out) HWY_ATTR {
+    const auto z = rows_like(x, in.z);
+    parallel_for(parts.size(), [&](Index part, int worker) HWY_ATTR {
+      const Range rows = parts[part];
+      for (Index row = rows.begin; row < rows.end; ++row) {
+        prefetch_rows(row, y.columns, x, z, out);
+        for (Index at = 0; at < y.columns; at += width)
+          group_forward(x[row] + at, z[row] + at, weight + at, width, in.epsilon, scratch[worker][0], out[row] + at);
+      }
+    });
   });
 }
 
 void gated_backward(const GatedNormInputs& in, View d_y, View d_x, View d_z, View d_weight) {
-  const auto x = in.x.as<float>();
-  const auto z = in.z.as<float>();
-  const auto d_out = d_y.as<float>();
-  const auto d_in = d_x.as<float>();
-  const auto d_gate = d_z.as<float>();
   const float* weight = in.weight.as<float>().data;
   const Index width = d_y.columns / in.groups;
   const Partition parts = partition_rows(d_y.rows, d_y.columns);
   const Scratch<> partial(parts.size(), d_y.columns);
-  parallel_for(parts.size(), [&](Index part, int) HWY_ATTR {
-    float* d_w = partial.cleared(part);
-    const Range rows = parts[part];
-    for (Index row = rows.begin; row < rows.end; ++row) {
-      prefetch_rows(row, d_y.columns, x, z, d_out, d_in, d_gate);
-      for (Index at = 0; at < d_y.columns; at += width) {
-        group_backward(x[row] + at, z[row] + at, weight + at, width, in.epsilon, d_out[row] + at, d_in[row] + at,
-                       d_gate[row] + at, d_w + at);
+  const WorkerTiles scratch(2, width);
+  with_rows(in.x, d_y, [&](auto x, auto d_out) HWY_ATTR {
+    const auto z = rows_like(x, in.z);
+    const auto d_in = rows_like(x, d_x);
+    const auto d_gate = rows_like(x, d_z);
+    parallel_for(parts.size(), [&](Index part, int worker) HWY_ATTR {
+      float* d_w = partial.cleared(part);
+      const Range rows = parts[part];
+      for (Index row = rows.begin; row < rows.end; ++row) {
+        prefetch_rows(row, d_y.columns, x, z, d_out, d_in, d_gate);
+        for (Index at = 0; at < d_y.columns; at += width) {
+          group_backward(x[row] + at, z[row] + at, weight + at, width, in.epsilon, d_out[row] + at, scratch[worker],
+                         d_in[row] + at, d_gate[row] + at, d_w + at);
+        }
       }
-    }
+    });
   });
   partial.add_rows_to(d_weight.as<float>().data);
 }
@@ -77,15 +91,10 @@ namespace spantrain::kernels::cpu {
 HWY_EXPORT(gated_forward);
 HWY_EXPORT(gated_backward);
 
-void gated_norm_forward(const GatedNormInputs& in, View y) {
-  SPANTRAIN_VECTORISED(y.device, gated_forward,
-                       GatedNormInputs{reading(in.x), reading(in.z), in.weight, in.groups, in.epsilon}, writing(y));
-}
+void gated_norm_forward(const GatedNormInputs& in, View y) { SPANTRAIN_VECTORISED(y.device, gated_forward, in, y); }
 
 void gated_norm_backward(const GatedNormInputs& in, View d_y, View d_x, View d_z, View d_weight) {
-  SPANTRAIN_VECTORISED(d_y.device, gated_backward,
-                       GatedNormInputs{reading(in.x), reading(in.z), in.weight, in.groups, in.epsilon}, reading(d_y),
-                       writing(d_x), writing(d_z), d_weight);
+  SPANTRAIN_VECTORISED(d_y.device, gated_backward, in, d_y, d_x, d_z, d_weight);
 }
 
 }  // namespace spantrain::kernels::cpu

@@ -56,7 +56,7 @@ class Bf16Tile : TileRanges {
     }
     for (Index i = 0; i < count_; ++i) {
       number_of(lse, i) = largest[i] * scale_ + std::log(total[i]);
-      if (out.data != nullptr) write_scaled(1 / total[i], sums_[i], part_of(out, i));
+      if (out.data != nullptr) set_scaled(1 / total[i], sums_[i], part_of(out, i), d_);
     }
   }
 
@@ -158,12 +158,6 @@ class Bf16Tile : TileRanges {
     pack_pairs(block.size(), d_, matrix.from(block.begin), block_pairs_);
     pair_product(path_, {count_, d_, block.size()}, pairs_down_columns(room_for_pairs({pairs.data, 2 * pairs.stride})),
                  block_pairs_, sums_, accumulate, upcoming(k_, block_from(block.end)));
-  }
-
-  template <class T>
-  HWY_INLINE void write_scaled(float factor, const float* from, T* to) const {
-    for_each_vector(
-        d_, [&](Index i, auto lanes) HWY_ATTR { store_floats(lanes, splat(factor) * lanes.load(from + i), to + i); });
   }
 
   Bf16Path path_;

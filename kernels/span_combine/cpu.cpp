@@ -6,58 +6,62 @@
 #define HWY_TARGET_INCLUDE "kernels/span_combine/cpu.cpp"
 #include <hwy/foreach_target.h>
 
-#include "kernels/cpu/vector-inl.h"
+#include "kernels/cpu/bf16-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
 
 namespace {
 
-// Calls body(row, head, gate, the head's parts).
-template <class Body>
-void for_each_head(const CombineInputs& in, const Body& body) {
-  const auto parts = in.parts.as<float>();
+// Calls body(row, head, gate, the head's parts, worker).
+template <class T, class Body>
+void for_each_head(const CombineInputs& in, Rows<T> parts, const Body& body) {
   const auto lse = in.lse.as<float>();
   const auto scores = in.scores.as<float>();
   const Index slots = in.lse.columns / in.heads;
   const Index width = in.parts.columns / in.heads;
-  parallel_rows(in.parts.rows, in.parts.columns + 64 * in.lse.columns, [&](Index row) HWY_ATTR {
-    for (Index head = 0; head < in.heads; ++head) {
-      body(row, head, Gate(lse[row] + head * slots, scores[row] + head * (slots - 1), slots - 1),
-           Rows<const float>{parts[row] + head * width, width / slots});
+  const Partition tasks = partition_rows(in.parts.rows, in.parts.columns + 64 * in.lse.columns);
+  parallel_for(tasks.size(), [&](Index task, int worker) HWY_ATTR {
+    const Range rows = tasks[task];
+    for (Index row = rows.begin; row < rows.end; ++row) {
+      for (Index head = 0; head < in.heads; ++head) {
+        body(row, head, Gate(lse[row] + head * slots, scores[row] + head * (slots - 1), slots - 1),
+             Rows<const T>{parts[row] + head * width, width / slots}, worker);
+      }
     }
   });
 }
 
-}  // namespace
-
-void combine(const CombineInputs& in, View out) {
-  const auto outputs = out.as<float>();
-  const Index d = out.columns / in.heads;
-  for_each_head(in, [&](Index row, Index head, const Gate& gate, Rows<const float> parts) HWY_ATTR {
-    float* to = outputs[row] + head * d;
-    std::fill_n(to, d, 0.0F);
+template <class T>
+void combine_rows(const CombineInputs& in, Rows<T> all_parts, Rows<T> outputs, Index d) {
+  const WorkerTiles sums(1, d);
+  for_each_head(in, all_parts, [&](Index row, Index head, const Gate& gate, Rows<const T> parts, int worker) HWY_ATTR {
+    float* sum = sums[worker][0];
+    std::fill_n(sum, d, 0.0F);
     float of_window = gate.spans() == 0 ? 1 : 0;
     for (Index t = 0; t < gate.spans(); ++t) {
       if (!gate.exists(t)) continue;
       const Gate::Span span = gate.span(t);
       of_window += std::exp(span.log_alpha + span.log_of_window);
-      add_scaled(std::exp(span.log_alpha + span.log_of_own), parts[1 + t], to, d);
+      add_scaled(std::exp(span.log_alpha + span.log_of_own), parts[1 + t], sum, d);
     }
-    add_scaled(of_window, parts[0], to, d);
+    add_scaled(of_window, parts[0], sum, d);
+    convert_row(sum, outputs[row] + head * d, d);
   });
 }
 
-void combine_backward(const CombineInputs& in, View d_out, View weighted_lse, View row_term, View d_scores) {
-  const auto d_outputs = d_out.as<float>();
+template <class T>
+void combine_gradient_rows(const CombineInputs& in, Rows<T> all_parts, View d_out, View weighted_lse, View row_term,
+                           View d_scores) {
+  const auto d_outputs = rows_like(all_parts, d_out);
   const auto all_lse = in.lse.as<float>();
   const auto all_weighted = weighted_lse.as<float>();
   const auto all_terms = row_term.as<float>();
   const auto all_d_scores = d_scores.as<float>();
   const Index d = d_out.columns / in.heads;
   const Index slots = in.lse.columns / in.heads;
-  for_each_head(in, [&](Index row, Index head, const Gate& gate, Rows<const float> parts) HWY_ATTR {
-    const float* d_y = d_outputs[row] + head * d;
+  for_each_head(in, all_parts, [&](Index row, Index head, const Gate& gate, Rows<const T> parts, int) HWY_ATTR {
+    const T* d_y = d_outputs[row] + head * d;
     const float* lse = all_lse[row] + head * slots;
     float* weighted = all_weighted[row] + head * slots;
     float* term = all_terms[row] + head * slots;
@@ -90,6 +94,18 @@ void combine_backward(const CombineInputs& in, View d_out, View weighted_lse, Vi
   });
 }
 
+}  // namespace
+
+void combine(const CombineInputs& in, View out) {
+  with_rows(in.parts,
+            [&](auto parts) HWY_ATTR { combine_rows(in, parts, rows_like(parts, out), out.columns / in.heads); });
+}
+
+void combine_backward(const CombineInputs& in, View d_out, View weighted_lse, View row_term, View d_scores) {
+  with_rows(in.parts,
+            [&](auto parts) HWY_ATTR { combine_gradient_rows(in, parts, d_out, weighted_lse, row_term, d_scores); });
+}
+
 }  // namespace spantrain::kernels::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -99,14 +115,10 @@ namespace spantrain::kernels::cpu {
 HWY_EXPORT(combine);
 HWY_EXPORT(combine_backward);
 
-void span_combine_forward(const CombineInputs& in, View out) {
-  SPANTRAIN_VECTORISED(out.device, combine, CombineInputs{reading(in.parts), in.lse, in.scores, in.heads},
-                       writing(out));
-}
+void span_combine_forward(const CombineInputs& in, View out) { SPANTRAIN_VECTORISED(out.device, combine, in, out); }
 
 void span_combine_backward(const CombineInputs& in, View d_out, View weighted_lse, View row_term, View d_scores) {
-  SPANTRAIN_VECTORISED(d_out.device, combine_backward, CombineInputs{reading(in.parts), in.lse, in.scores, in.heads},
-                       reading(d_out), weighted_lse, row_term, d_scores);
+  SPANTRAIN_VECTORISED(d_out.device, combine_backward, in, d_out, weighted_lse, row_term, d_scores);
 }
 
 }  // namespace spantrain::kernels::cpu

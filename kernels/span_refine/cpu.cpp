@@ -9,6 +9,7 @@
 #define HWY_TARGET_INCLUDE "kernels/span_refine/cpu.cpp"
 #include <hwy/foreach_target.h>
 
+#include "kernels/cpu/bf16-inl.h"
 #include "kernels/cpu/tile-inl.h"
 
 HWY_BEFORE_NAMESPACE();
@@ -36,15 +37,16 @@ struct Parent {
   }
 };
 
+Index lane_rows(Index head_dim) { return 2 * head_dim + kBlockAnchors; }
+
 // Parents lie along the lanes of a vector. Each score is summed in the order of its terms, so it is the same in any
 // tile, and equal keys tie.
+template <class Key>
 class ParentTile {
  public:
-  static Index lane_rows(Index head_dim) { return 2 * head_dim + kBlockAnchors; }
-
   // `k` starts at the KV head's column. Scratch: by_lane [lane_rows(), kTileParents] and by_row [kTileParents, D].
-  ParentTile(std::span<const Parent> parents, const BestPaths& best, Rows<const float> k, Index head_dim,
-             Rows<float> by_lane, Rows<float> by_row)
+  ParentTile(std::span<const Parent> parents, const BestPaths& best, Rows<Key> k, Index head_dim, Rows<float> by_lane,
+             Rows<float> by_row)
       : parents_(parents), best_(best), k_(k), d_(head_dim), by_row_(by_row), q_t_(by_lane) {
     for (Index i = 0; i < count_; ++i) {
       const Parent& parent = parents_[i];
@@ -64,8 +66,7 @@ class ParentTile {
       const Range block{at, std::min(at + kBlockAnchors, points_)};
       for (Index next = block.end; next < std::min(block.end + kBlockAnchors, points_); ++next)
         prefetch(k_[key_at(next)], d_);
-      tile_product({block.size(), round_up(count_, kLanes), d_}, as_is({k_[key_at(at)], stride_ * k_.stride}), q_t_,
-                   scores_);
+      tile_product({block.size(), round_up(count_, kLanes), d_}, as_is(keys_of(block)), q_t_, scores_);
       for (Index lane = 0; lane < count_; lane += kLanes) offer_block(block, lane);
     }
   }
@@ -73,9 +74,20 @@ class ParentTile {
  private:
   Index key_at(Index point) const { return first_ + point * stride_; }
 
+  // In fp32: where they are, or widened into by_row_.
+  Rows<const float> keys_of(Range block) const {
+    if constexpr (std::is_same_v<Key, float>) {
+      return {k_[key_at(block.begin)], stride_ * k_.stride};
+    } else {
+      static_assert(kBlockAnchors <= kTileParents);
+      for (Index i = 0; i < block.size(); ++i) convert_row(k_[key_at(block.begin + i)], by_row_[i], d_);
+      return by_row_;
+    }
+  }
+
   template <class Source>
   void gather(Rows<float> to, const Source& source) const {
-    for (Index i = 0; i < count_; ++i) std::copy_n(source(parents_[i]), d_, by_row_[i]);
+    for (Index i = 0; i < count_; ++i) convert_row(source(parents_[i]), by_row_[i], d_);
     transpose_padded(count_, d_, by_row_, to);
   }
 
@@ -120,7 +132,7 @@ class ParentTile {
 
   std::span<const Parent> parents_;
   const BestPaths& best_;
-  Rows<const float> k_;
+  Rows<const Key> k_;
   Index d_;
   Rows<float> by_row_, q_t_, last_t_ = q_t_.from(d_), scores_ = last_t_.from(d_);
   Index count_ = std::ssize(parents_);
@@ -158,17 +170,16 @@ std::span<const Parent> sorted_parents(const SearchLevel& level, Range rows, Ran
   return {memory, end};
 }
 
-}  // namespace
-
-void keep_best_paths(const SearchInputs& in, const Parents& spans, const Paths& above, const Paths& kept) {
+template <class Key>
+void keep_best_paths_of(Rows<Key> keys, const SearchInputs& in, const Parents& spans, const Paths& above,
+                        const Paths& kept) {
   const SearchLevel level(in, spans);
   const BestPaths best(above, kept, level.heads);
   const auto queries = in.search_q.as<float>();
-  const auto keys = in.k.as<float>();
   const Index kv_heads = level.heads / level.group_heads;
   const Index each = task_rows(level);
   const Scratch<Parent> lists(thread_count(), task_parents(level));
-  const WorkerTiles by_lane(ParentTile::lane_rows(level.head_dim), kTileParents);
+  const WorkerTiles by_lane(lane_rows(level.head_dim), kTileParents);
   const WorkerTiles by_row(kTileParents, level.head_dim);
   parallel_for(ceil_div(level.rows, each) * kv_heads, [&](Index task, int worker) HWY_ATTR {
     const Range rows{task / kv_heads * each, std::min((task / kv_heads + 1) * each, level.rows)};
@@ -191,10 +202,16 @@ void keep_best_paths(const SearchInputs& in, const Parents& spans, const Paths& 
   });
 }
 
+}  // namespace
+
+void keep_best_paths(const SearchInputs& in, const Parents& spans, const Paths& above, const Paths& kept) {
+  with_rows(in.k, [&](auto keys) HWY_ATTR { keep_best_paths_of(keys, in, spans, above, kept); });
+}
+
 // In floats.
 Index refining_scratch(const SearchLevel& level) {
   return thread_count() * round_up(task_parents(level), 16) * Index{sizeof(Parent) / sizeof(float)} +
-         WorkerTiles::floats(ParentTile::lane_rows(level.head_dim), kTileParents) +
+         WorkerTiles::floats(lane_rows(level.head_dim), kTileParents) +
          WorkerTiles::floats(kTileParents, level.head_dim);
 }
 
@@ -202,23 +219,24 @@ Index refining_scratch(const SearchLevel& level) {
 void list_span_anchors(const SearchInputs& in, const Parents& spans, View anchors, View scores) {
   const SearchLevel level(in, spans);
   const auto queries = in.search_q.as<float>();
-  const auto keys = in.k.as<float>();
   const auto listed = anchors.as<Index>();
   const auto listed_scores = scores.as<float>();
   const Index d = level.head_dim;
   const Index each = anchors.columns / (level.heads * level.parents);
-  parallel_rows(level.rows, anchors.columns * d, [&](Index row) HWY_ATTR {
-    std::fill_n(listed[row], anchors.columns, -1);
-    std::fill_n(listed_scores[row], anchors.columns, -kInfinity);
-    for (Index parent = 0; parent < level.heads * level.parents; ++parent) {
-      const Index head = parent / level.parents;
-      const SpanAnchors inside = level.anchors(row, head, parent % level.parents);
-      for (Index i = 0; i < std::min(inside.count, each); ++i) {
-        listed[row][parent * each + i] = inside[i];
-        listed_scores[row][parent * each + i] =
-            dot(queries[row] + head * d, keys[inside[i]] + level.key_column(head), d);
+  with_rows(in.k, [&](auto keys) HWY_ATTR {
+    parallel_rows(level.rows, anchors.columns * d, [&](Index row) HWY_ATTR {
+      std::fill_n(listed[row], anchors.columns, -1);
+      std::fill_n(listed_scores[row], anchors.columns, -kInfinity);
+      for (Index parent = 0; parent < level.heads * level.parents; ++parent) {
+        const Index head = parent / level.parents;
+        const SpanAnchors inside = level.anchors(row, head, parent % level.parents);
+        for (Index i = 0; i < std::min(inside.count, each); ++i) {
+          listed[row][parent * each + i] = inside[i];
+          listed_scores[row][parent * each + i] =
+              dot(queries[row] + head * d, keys[inside[i]] + level.key_column(head), d);
+        }
       }
-    }
+    });
   });
 }
 
@@ -233,13 +251,13 @@ HWY_EXPORT(list_span_anchors);
 
 void refine_spans(const SearchInputs& in, const Parents& parents, const Paths& above, const Paths& kept) {
   const Buffer counted = rehearsed_scratch(in.k.device, HWY_STATIC_DISPATCH(refining_scratch)({in, parents}));
-  SPANTRAIN_VECTORISED(in.k.device, keep_best_paths, SearchInputs{reading(in.search_q), reading(in.k), in.head_dim},
-                       parents, above, kept);
+  SPANTRAIN_VECTORISED(in.k.device, keep_best_paths, SearchInputs{reading(in.search_q), in.k, in.head_dim}, parents,
+                       above, kept);
 }
 
 void score_span_anchors(const SearchInputs& in, const Parents& parents, View anchors, View scores) {
-  SPANTRAIN_VECTORISED(in.k.device, list_span_anchors, SearchInputs{reading(in.search_q), reading(in.k), in.head_dim},
-                       parents, anchors, scores);
+  SPANTRAIN_VECTORISED(in.k.device, list_span_anchors, SearchInputs{reading(in.search_q), in.k, in.head_dim}, parents,
+                       anchors, scores);
 }
 
 }  // namespace spantrain::kernels::cpu

@@ -4,32 +4,31 @@
 #define HWY_TARGET_INCLUDE "kernels/span_search/cpu.cpp"
 #include <hwy/foreach_target.h>
 
-#include "kernels/cpu/vector-inl.h"
+#include "kernels/cpu/bf16-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
 
 namespace {
 
-// The inputs, typed, with their sizes.
+// The queries, typed, and the sizes. The keys may be a whole cache, so the forward pass reads them in their own type.
 struct Search {
   Search(const SearchInputs& in, const View& anchors)
       : q(in.search_q.as<float>()),
-        k(in.k.as<float>()),
         head_dim(in.head_dim),
         heads(in.search_q.columns / head_dim),
         group_heads(heads / (in.k.columns / head_dim)),
         slots(anchors.columns / heads) {}
 
-  Rows<const float> q, k;
+  Rows<const float> q;
   Index head_dim, heads, group_heads, slots;
 };
 
 // Empties every slot, then calls keep(slot of the anchor's offset, anchor, score, the head's anchors, its scores) for
 // each anchor of each head, farthest first. A few queries go together: at one offset, they read adjacent keys.
-template <class Keep>
-void score_anchors(const SearchInputs& in, const View& places, const View& offsets, const View& anchors,
-                   const View& scores, const Keep& keep) {
+template <class Key, class Keep>
+void score_anchors_of(Rows<Key> k, const SearchInputs& in, const View& places, const View& offsets, const View& anchors,
+                      const View& scores, const Keep& keep) {
   constexpr Index kTogether = 4;
   const Search search(in, anchors);
   const auto place = places.as<Index>();
@@ -48,9 +47,9 @@ void score_anchors(const SearchInputs& in, const View& places, const View& offse
                   for (Index a = offsets.rows - 1; a >= 0; --a) {
                     for (Index row = rows.begin; row < rows.end; ++row) {
                       if (std::max(*offset[a], dense_below) > place[row][kPosition]) continue;
-                      if (a > 0) prefetch(search.k[place[row][kOwnKey] - *offset[a - 1]], in.k.columns);
+                      if (a > 0) prefetch(k[place[row][kOwnKey] - *offset[a - 1]], in.k.columns);
                       const Index anchor = place[row][kOwnKey] - *offset[a];
-                      const float* key = search.k[anchor];
+                      const Key* key = k[anchor];
                       for (Index head = 0; head < search.heads; key += d) {
                         for (const Index end = head + search.group_heads; head < end; ++head) {
                           keep(a, anchor, dot(search.q[row] + head * d, key, d), kept[row] + head * search.slots,
@@ -60,6 +59,12 @@ void score_anchors(const SearchInputs& in, const View& places, const View& offse
                     }
                   }
                 });
+}
+
+template <class Keep>
+void score_anchors(const SearchInputs& in, const View& places, const View& offsets, const View& anchors,
+                   const View& scores, const Keep& keep) {
+  with_rows(in.k, [&](auto k) HWY_ATTR { score_anchors_of(k, in, places, offsets, anchors, scores, keep); });
 }
 
 }  // namespace
@@ -91,6 +96,7 @@ void search_all(const SearchInputs& in, View places, View offsets, View anchors,
 void search_backward(const SearchInputs& in, View anchors, View d_scores, View d_search_q, View d_k) {
   const Search search(in, anchors);
   const auto kept = anchors.as<Index>();
+  const auto k = in.k.as<float>();
   const auto slopes = d_scores.as<float>();
   const auto d_q = d_search_q.as<float>();
   const auto d_keys = d_k.as<float>();
@@ -107,7 +113,7 @@ void search_backward(const SearchInputs& in, View anchors, View d_scores, View d
   parallel_rows(anchors.rows, anchors.columns * d, [&](Index row) HWY_ATTR {
     std::fill_n(d_q[row], d_search_q.columns, 0.0F);
     for_each_anchor(row, [&](Index key, float slope, Index q_column, Index key_column)
-                             HWY_ATTR { add_scaled(slope, search.k[key] + key_column, d_q[row] + q_column, d); });
+                             HWY_ATTR { add_scaled(slope, k[key] + key_column, d_q[row] + q_column, d); });
   });
   // A task owns every n-th key, and meets the queries in order.
   const auto owners = static_cast<unsigned>(std::min<Index>(thread_count(), partition_rows(anchors.size(), d).size()));
@@ -158,15 +164,13 @@ HWY_EXPORT(search_backward);
 HWY_EXPORT(write_ranges);
 
 void span_search_forward(const SearchInputs& in, View places, View offsets, View anchors, View scores) {
-  SPANTRAIN_VECTORISED(in.k.device, search_best,
-                       SearchInputs{reading(in.search_q), reading(in.k), in.head_dim, in.dense_below}, places, offsets,
-                       anchors, scores);
+  SPANTRAIN_VECTORISED(in.k.device, search_best, SearchInputs{reading(in.search_q), in.k, in.head_dim, in.dense_below},
+                       places, offsets, anchors, scores);
 }
 
 void score_all_anchors(const SearchInputs& in, View places, View offsets, View anchors, View scores) {
-  SPANTRAIN_VECTORISED(in.k.device, search_all,
-                       SearchInputs{reading(in.search_q), reading(in.k), in.head_dim, in.dense_below}, places, offsets,
-                       anchors, scores);
+  SPANTRAIN_VECTORISED(in.k.device, search_all, SearchInputs{reading(in.search_q), in.k, in.head_dim, in.dense_below},
+                       places, offsets, anchors, scores);
 }
 
 void span_search_backward(const SearchInputs& in, View anchors, View d_scores, View d_search_q, View d_k) {
