@@ -1,6 +1,7 @@
 #include "config/sections.h"
 
 #include "config/data_section.h"
+#include "kernels/device.h"
 
 namespace spantrain {
 namespace {
@@ -33,9 +34,11 @@ Field recompute_field(Recompute& recompute) {
   return field;
 }
 
+// `auto` is settled here, for the device that the command has chosen, so what is stored names a real precision.
 Field precision_field(DType& precision) {
   const auto read = [&precision](const Node& node) {
-    precision = read_choice(node, {"fp32", "bf16"}) == 0 ? DType::fp32 : DType::bf16;
+    const auto choice = read_choice(node, {"fp32", "bf16", "auto"});
+    precision = choice == 0 ? DType::fp32 : choice == 1 ? DType::bf16 : fastest_precision(imitated(Device::rehearsal));
   };
   return {"precision", read, [&precision] { return Node::plain(precision == DType::fp32 ? "fp32" : "bf16"); }};
 }

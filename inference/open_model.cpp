@@ -84,9 +84,12 @@ Index room_for_weights(Device device) {
   return memory_capacity(device) / (device == Device::cpu ? world().local_size : 1) / 4 * 3;
 }
 
-// Only a Hugging Face folder leaves it open.
+// Only a Hugging Face folder leaves it open. `auto` has taken bf16 if that is faster, and else memory decides here too.
 void choose_precision(OpenedModel& opened, std::span<const std::string> sets, Index room) {
-  if (!fs::is_directory(opened.stored.path) || sets_key(sets, "precision")) return;
+  std::vector<std::string> rest(sets.begin(), sets.end());
+  const bool left_to_memory =
+      trim(take_set(rest, "precision").value_or("")) == "auto" && opened.settings.tuning.precision == DType::fp32;
+  if (!fs::is_directory(opened.stored.path) || (sets_key(sets, "precision") && !left_to_memory)) return;
   const Index bytes = weight_bytes(opened.stored, DType::fp32);
   opened.settings.tuning.precision = bytes <= room ? DType::fp32 : DType::bf16;
   if (bytes > room) tell(fmt::format("using bf16, since the weights would take {} in fp32", format_bytes(bytes)));
@@ -214,6 +217,8 @@ OpenedModel open_model_on_ranks(const fs::path& path, Device device, std::span<c
   OpenedModel opened;
   on_each_rank([&] { opened = {open_source(path, sets), nullptr}; });
   const Index room = min_over_ranks(room_for_weights(device));
+  // `auto` may choose differently on different processors, and ranks that share weights need one type.
+  if (on_any_rank(opened.settings.tuning.precision == DType::fp32)) opened.settings.tuning.precision = DType::fp32;
   choose_precision(opened, sets, sharding.value_or(Sharding::full) == Sharding::full ? room * world().size : room);
   const bool fits = weight_bytes(opened.stored, opened.settings.tuning.precision) <= room;
   load_model(opened, device, Use::inference,

@@ -70,6 +70,13 @@ std::map<std::string, std::string> vocabulary_keys(const Recipe& recipe, const R
   return {{"vocab_size", std::to_string(tokenizer.vocab_size())}, {"eos_token_id", std::to_string(end_token)}};
 }
 
+// What `auto` chose for a run stays, even if the run goes on on another kind of device.
+void pin_precision(Node& root, const Recipe& resumed) {
+  const auto precision = std::ranges::find(root.children, "precision", &Node::key);
+  if (precision != root.children.end() && precision->text == "auto")
+    precision->text = name_of(resumed.tuning.precision);
+}
+
 }  // namespace
 
 Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed) {
@@ -83,6 +90,7 @@ Recipe load_recipe(const std::string& path_or_name, std::span<const std::string>
   Node& model = *std::ranges::find(root.children, "model", &Node::key);
   pin_hub_name(model, "from", HubFiles::settings, resumed != nullptr ? resumed->model_from : "");
   pin_hub_name(root, "tokenizer", HubFiles::tokenizer, resumed != nullptr ? resumed->tokenizer : "");
+  if (resumed != nullptr) pin_precision(root, *resumed);
   const Recipe draft = read_recipe(root);
 
   if (!draft.model_from.empty()) return read_fine_tune(root, draft, resumed);
