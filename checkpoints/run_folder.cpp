@@ -57,12 +57,12 @@ std::optional<Checkpoint> read_newest_checkpoint(const fs::path& run) {
   return std::nullopt;
 }
 
-void prune_checkpoints(const fs::path& run, Index step, Index keep, std::optional<Index> spared) {
+void prune_checkpoints(const fs::path& run, Index step, Index keep, const std::set<Index>& spared) {
   std::map<Index, fs::path> files = checkpoints_by_step(run);
   files.erase(files.upper_bound(step), files.end());
   std::error_code ignored;  // A file that will not go costs only space.
   for (; std::ssize(files) > std::max<Index>(keep, 1); files.erase(files.begin())) {
-    if (files.begin()->first != spared) fs::remove(files.begin()->second, ignored);
+    if (!spared.contains(files.begin()->first)) fs::remove(files.begin()->second, ignored);
   }
   remove_partials(run / kFolder);
 }

@@ -5,6 +5,7 @@
 #include <optional>
 #include <vector>
 
+#include <set>
 #include "checkpoints/checkpoint.h"
 
 namespace spantrain {
@@ -18,7 +19,8 @@ std::vector<std::filesystem::path> list_checkpoints(const std::filesystem::path&
 std::optional<Checkpoint> read_newest_checkpoint(const std::filesystem::path& run);
 
 // Call after saving `step`. Of the checkpoints up to that step, keeps the newest `keep` (at least one), so a damaged
-// later file never crowds out a whole one, and also that of step `spared`. Also removes what killed saves left behind.
-void prune_checkpoints(const std::filesystem::path& run, Index step, Index keep, std::optional<Index> spared = {});
+// later file never crowds out a whole one, and also those of the `spared` steps. Also removes what killed saves left
+// behind.
+void prune_checkpoints(const std::filesystem::path& run, Index step, Index keep, const std::set<Index>& spared = {});
 
 }  // namespace spantrain

@@ -1,11 +1,12 @@
 #include <algorithm>
 
+#include <set>
 #include "cli/commands.h"
 #include "data/needle_task.h"
 #include "distributed/ranks.h"
 #include "inference/devices.h"
 #include "inference/open_model.h"
-#include "trainer/eval/evaluation.h"
+#include "trainer/eval/suite.h"
 
 namespace spantrain {
 namespace {
@@ -14,6 +15,7 @@ struct EvalOptions {
   std::filesystem::path model;
   std::filesystem::path out;
   std::filesystem::path data;
+  std::filesystem::path text;
   std::vector<std::string> tasks;
   std::vector<Index> lengths;
   Index depths = 11;
@@ -37,7 +39,7 @@ EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
   grid.lengths = options.lengths;
   grid.wording = options.wording;
   grid.depths = options.depths;
-  grid.samples = options.samples.value_or(grid.samples);
+  grid.samples.others = options.samples.value_or(1);
   grid.seed = options.seed.value_or(grid.seed);
 
   if (!options.haystack.empty()) grid.data.haystack = options.haystack;
@@ -53,23 +55,51 @@ EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
   return grid;
 }
 
+EvalSuite suite_of(const EvalOptions& options, const OpenedModel& opened) {
+  const DataSettings& data = opened.settings.data;
+  EvalSuite suite;
+  suite.skip_unread_rows = opened.settings.skip_unread_rows;
+  if (!options.text.empty()) {
+    const TokenizedText text(options.text, opened.tokenizer());
+    for (const Index length : std::set(options.lengths.begin(), options.lengths.end()))
+      suite.text.emplace_back(text, length, options.samples);
+  } else if (!options.data.empty()) {
+    suite.tasks.emplace(options.data, PromptTemplate(data.prompt_template), opened.tokenizer(), options.samples,
+                        data.answer_order);
+  } else {
+    suite.tasks.emplace(grid_of(options, opened), opened.tokenizer());
+  }
+  return suite;
+}
+
+void check_eval_options(const EvalOptions& options) {
+  require(options.text.empty() || !options.lengths.empty(), "--text needs --lengths, as in --lengths 4k,32k");
+  require(!options.data.empty() || !options.lengths.empty(),
+          "eval needs --data FILE, or --lengths (with --tasks, unless they are the run's own)");
+  std::vector<std::string> outputs = kEvaluationFolder.others;
+  outputs.push_back(kEvaluationFolder.marker);
+  for (const fs::path& input : {options.data, options.text, options.haystack}) {
+    for (const std::string& name : outputs) {
+      std::error_code absent;
+      require(!fs::equivalent(input, options.out / name, absent),
+              "--out {} would overwrite the input {}; name another folder", options.out.string(), input.string());
+    }
+  }
+}
+
 void run_eval(const EvalOptions& options) {
+  check_eval_options(options);
   std::vector<std::string> sets = options.engine.sets;
   const std::optional<Sharding> sharding = parse_sharding(take_set(sets, "sharding").value_or("auto"));
   Device device = Device::cpu;
   on_each_rank([&] { device = open_device(options.engine.device); });
   const OpenedModel opened = open_model_on_ranks(options.model, device, sets, sharding);
   if (opened.model->spread().sharding == Sharding::full) join_devices(device);
-  std::optional<Evaluation> evaluation;
-  on_each_rank([&] {
-    evaluation = options.data.empty()
-                     ? Evaluation(grid_of(options, opened), opened.tokenizer())
-                     : Evaluation(options.data, PromptTemplate(opened.settings.data.prompt_template),
-                                  opened.tokenizer(), options.samples, opened.settings.data.answer_order);
-  });
-  opened.warn_of_unreachable_keys(evaluation->longest());
+  EvalSuite suite;
+  on_each_rank([&] { suite = suite_of(options, opened); });
+  opened.warn_of_unreachable_keys(suite.longest());
   warn_of_idle_cores();
-  const std::optional<Scores> scores = evaluation->run(*opened.model, options.out, opened.settings.skip_unread_rows);
+  const std::optional<Scores> scores = suite.run(*opened.model, options.out);
   if (scores && is_first_rank()) fmt::print("{}", scores->table());
 }
 
@@ -77,28 +107,32 @@ void run_eval(const EvalOptions& options) {
 
 void add_eval(Program& program) {
   const auto options = std::make_shared<EvalOptions>();
-  Command command(program, "eval", "Generate answers to needle tasks, and score them as RULER does",
+  Command command(program, "eval", "Score a model on needle tasks as RULER does, or measure its perplexity on a text",
                   "runs/demo --out scores --tasks niah_single_2 --lengths 4k,64k");
   command.path("MODEL", "", kModelHelp, options->model).required();
   command.path("--out", "DIR", "Where predictions, scores and the heat map go", options->out).required();
   const Flag data = command.path("--data", "FILE", "Samples in RULER's JSONL format", options->data);
+  const Flag text =
+      command.path("--text", "PATH", "A text whose perplexity to measure, in place of tasks", options->text)
+          .excludes(data);
   command
       .list("--tasks", "A,B", "Tasks to generate, in place of --data (default: the run's)", options->tasks,
             std::identity())
-      .excludes(data);
-  command.list("--lengths", "L,M", "Their lengths, as in 4k,256k", options->lengths, parse_length).excludes(data);
-  command.value("--depths", "N", "Needle depths (default: 11)", options->depths, parse_positive).excludes(data);
-  command.value("--samples", "N", "Samples a cell (default: 1, or all of --data)", options->samples, parse_positive);
-  command.path("--haystack", "PATH", kHaystackHelp, options->haystack).excludes(data);
+      .excludes(data)
+      .excludes(text);
+  command.list("--lengths", "L,M", "Tokens in a sample, as in 4k,256k", options->lengths, parse_length).excludes(data);
+  command.value("--depths", "N", "Needle depths (default: 11)", options->depths, parse_positive)
+      .excludes(data)
+      .excludes(text);
+  command.value("--samples", "N", "Samples a cell (default: 1, or all of --data or --text)", options->samples,
+                parse_positive);
+  command.path("--haystack", "PATH", kHaystackHelp, options->haystack).excludes(data).excludes(text);
   command.text("--wording", "NAME", "The sentences of needles and questions (default: ruler)", options->wording)
-      .excludes(data);
+      .excludes(data)
+      .excludes(text);
   command.value("--seed", "S", "Seed of the samples (default: 42)", options->seed, parse_seed);
   command.engine(options->engine);
-  command.runs_on_all_ranks([options] {
-    require(!options->data.empty() || !options->lengths.empty(),
-            "eval needs --data FILE, or --lengths (with --tasks, unless they are the run's own)");
-    run_eval(*options);
-  });
+  command.runs_on_all_ranks([options] { run_eval(*options); });
 }
 
 }  // namespace spantrain

@@ -1,6 +1,7 @@
 #include <cstdio>
 #include <limits>
 
+#include <utility>
 #include "checkpoints/base.h"
 #include "checkpoints/run_folder.h"
 #include "cli/commands.h"
@@ -10,6 +11,7 @@
 #include "inference/devices.h"
 #include "inference/open_model.h"
 #include "trainer/report/report.h"
+#include "trainer/run/before.h"
 #include "trainer/run/load_recipe.h"
 #include "trainer/run/run.h"
 
@@ -29,7 +31,10 @@ struct TrainOptions {
 
 std::optional<Checkpoint> checkpoint_to_resume(const TrainOptions& options, const RunFolder& folder) {
   if (!options.resume) return {};
-  if (options.resume_from.empty()) return read_newest_checkpoint(folder.path());
+  if (options.resume_from.empty()) {
+    if (is_first_rank()) folder.check_no_lost_checkpoints();
+    return read_newest_checkpoint(folder.path());
+  }
   std::optional<Checkpoint> checkpoint = find_checkpoint(options.resume_from);
   if (!checkpoint) {
     throw InputError("--resume {}: this is no checkpoint; to start from a Hugging Face folder, set model.from",
@@ -91,9 +96,23 @@ SavedState starting_state(const TrainOptions& options, const std::optional<Check
   }
 }
 
-Job prepare(const TrainOptions& options, std::optional<Checkpoint>& checkpoint) {
+Start start_of(const TrainOptions& options, const RunFolder& folder, const std::optional<Checkpoint>& checkpoint) {
+  if (!checkpoint) return Start::afresh;
+  if (options.resume_from.empty()) return Start::newest;
+  return folder.holds(checkpoint->model.path) ? Start::rewind : Start::foreign;
+}
+
+// A run remembers the fingerprint of the model that it began with. Returns whether model.from still has it.
+bool keep_first_fingerprint(const SavedState& saved, SavedState& state) {
+  const auto first = saved.files.find(saved.recipe.model_from);
+  if (first == saved.files.end()) return std::filesystem::exists(state.recipe.model_from);
+  return std::exchange(state.files[state.recipe.model_from], first->second) == first->second;
+}
+
+Job prepare(const TrainOptions& options, const RunFolder& folder, std::optional<Checkpoint>& checkpoint) {
   const Device device = open_device(options.engine.device);
   SavedState state = starting_state(options, checkpoint);
+  const bool has_starting_model = !checkpoint || keep_first_fingerprint(load_state(*checkpoint), state);
   const Recipe& recipe = state.recipe;
   const Index stages = std::ssize(recipe.stages);
   const Index first_stage = next_stage(recipe, state.cursor).value_or(stages);
@@ -108,6 +127,8 @@ Job prepare(const TrainOptions& options, std::optional<Checkpoint>& checkpoint) 
   for (const std::string& note : inputs.row_notes) tell(note);
   check_device(device, recipe, inputs.start.config);
   return {.state = std::move(state),
+          .start = start_of(options, folder, checkpoint),
+          .has_starting_model = has_starting_model,
           .inputs = std::move(inputs),
           .plan = std::move(plan),
           .moments = checkpoint ? checkpoint->moments : std::vector<StoredMoments>(),
@@ -159,34 +180,34 @@ void print_place(const char* label, const std::filesystem::path& path) {
 
 // Returns the exit status: 0, or 128 + the signal that stopped the run.
 int run_train(const TrainOptions& options) {
-  catch_stop_signals();
-  const Deadline deadline(options.time_limit);
+  exit_on_stop_signals();
+  Deadline deadline(options.time_limit);
   RunFolder folder(options.out);
   on_first_rank_alone([&] { folder.reserve(options.resume); });
   std::optional<Checkpoint> checkpoint;
   std::optional<Job> job;
   on_each_rank([&] {
     checkpoint = checkpoint_to_resume(options, folder);
-    job.emplace(prepare(options, checkpoint));
+    job.emplace(prepare(options, folder, checkpoint));
   });
   agree_on(*job);
   const Index first_step = job->state.cursor.step;
 
-  const bool from_newest = checkpoint && options.resume_from.empty();
+  catch_stop_signals();
   on_first_rank_alone([&] {
     folder.claim(recipe_text(job->state.recipe));
-    // Unless the run is rewound, the only later ones are those that could not be read.
-    folder.set_aside_checkpoints_after(first_step, options.resume_from.empty() ? "damaged" : "superseded");
-    if (!options.resume_from.empty()) folder.clear_marks();
+    folder.go_back_to(first_step, job->start);
   });
   announce(*job);
   if (checkpoint) tell(fmt::format("resuming after step {}, from {}", first_step, checkpoint->model.path.string()));
 
   checkpoint.reset();
-  Run run(std::move(*job), folder, deadline, from_newest);
+  const bool may_train = evaluate_before(*job, folder, deadline);
+  Run run(std::move(*job), folder, deadline);
   bool complete = false;
   try {
-    complete = run.work();
+    if (!may_train) run.save();
+    complete = may_train && run.work();
   } catch (const std::exception& error) {
     write_report_of_failure(folder);
     throw Error("{}", error.what());  // never an InputError, which would say that nothing was changed

@@ -8,6 +8,7 @@
 #include <string>
 #include <vector>
 
+#include <map>
 #include "autograd/router_loss.h"
 #include "config/node.h"
 #include "data/settings.h"
@@ -71,20 +72,42 @@ struct Stage {
   MoeRecipe moe;
 };
 
+enum class BestBy : std::uint8_t { score, validation_loss };
+
 struct CheckpointRecipe {
   Index every = 100;  // 0 for only at the end and on a stop
   Index keep = 3;
+  BestBy best = BestBy::score;
+};
+
+// How many samples to take at each length.
+struct SampleCounts {
+  Index others = 1;  // at a length that `by_length` does not name
+  std::map<Index, Index> by_length{};
+
+  Index at(Index length) const { return by_length.contains(length) ? by_length.at(length) : others; }
+};
+
+struct EvalTextRecipe {
+  std::filesystem::path path;  // empty for the part of the default prose that training never reads
+  std::vector<Index> lengths;  // by default those of `eval`
+  SampleCounts samples;
 };
 
 struct EvalRecipe {
-  std::vector<std::string> tasks;  // by default the last stage's
+  std::vector<std::string> tasks;  // by default the last stage's; there may be none, beside a text or prompts
   std::vector<Index> lengths;      // by default the last stage's
   Index depths = 11;
-  Index samples = 1;
+  SampleCounts samples;
   Index every = 0;                 // 0 for only after the last step
   std::filesystem::path haystack;  // by default the last stage's
   std::uint64_t seed = 42;
   std::string wording = "ruler";
+  std::optional<EvalTextRecipe> text;
+  std::vector<std::string> prompts;
+  Index max_new_tokens = 64;  // of each prompt's continuation
+  // If set, model.from is evaluated too, at those of the lengths above that are among these.
+  std::optional<std::vector<Index>> before;
 };
 
 // The keys that also mean something for a model opened without a recipe.

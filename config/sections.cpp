@@ -71,40 +71,6 @@ Field lora_field(LoraSettings& lora) {
   return {"lora", read, [&lora, fields] { return lora.rank > 0 ? write_fields(fields) : Node(); }};
 }
 
-Field lengths_field(std::vector<Index>& lengths) {
-  const auto read = [&lengths](const Node& node) {
-    lengths.clear();
-    for (const Node& item : read_items(node)) lengths.push_back(read_count(item, 1));
-  };
-  const auto write = [&lengths] {
-    Node list = Node::empty(Node::Kind::list);
-    for (const Index length : lengths) list.add("", Node::plain(std::to_string(length)));
-    return list;
-  };
-  return {"lengths", read, write};
-}
-
-Fields eval_fields(EvalRecipe& eval) {
-  return {{"tasks", [&eval](const Node& node) { eval.tasks = read_task_names(node); },
-           [&eval] { return list_of(eval.tasks); }},
-          lengths_field(eval.lengths),
-          count_field("depths", eval.depths, 1),
-          count_field("samples", eval.samples, 1),
-          count_field("every", eval.every, 0),
-          path_field("haystack", eval.haystack),
-          seed_field("seed", eval.seed),
-          wording_field(eval.wording)};
-}
-
-EvalRecipe read_eval(const Node& node, const Stage& last) {
-  EvalRecipe eval;
-  for (const WeightedTask& task : last.data.tasks) eval.tasks.push_back(task.name);
-  eval.lengths = {last.length};
-  read_fields(node, eval_fields(eval));
-  if (eval.tasks.empty()) node.refuse("name the 'tasks' to evaluate, as the last stage trains on a file");
-  return eval;
-}
-
 }  // namespace
 
 Field moe_field(MoeRecipe& moe) {
@@ -123,13 +89,6 @@ Field optimizer_field(OptimizerRecipe& optimizer) {
                          choice_field("schedule", optimizer.schedule, {"cosine", "linear", "constant"}),
                          number_field("min_lr_ratio", optimizer.min_lr_ratio, kShare)};
   return section_field("optimizer", fields);
-}
-
-Field eval_field(Recipe& recipe) {
-  const auto read = [&recipe](const Node& node) {
-    if (!node.is(Node::Kind::null)) recipe.eval = read_eval(node, last_stage(recipe));
-  };
-  return {"eval", read, [&recipe] { return recipe.eval ? write_fields(eval_fields(*recipe.eval)) : Node(); }};
 }
 
 Fields tuning_fields(Tuning& tuning) {

@@ -35,7 +35,8 @@ def spantrain(*arguments: str | Path) -> None:
 
 
 def logged_series(run: Path) -> Series:
-    series: Series = {}
+    first = json.loads((run / "validations.jsonl").read_text().splitlines()[0])
+    series: Series = {"validation/loss": [(first["step"], float(np.float32(first["validation_loss"])))]}
     for name, group in (("metrics.jsonl", "train"), ("evaluations.jsonl", "eval")):
         for line in map(json.loads, (run / name).read_text().splitlines()):
             for key, value in line.items():

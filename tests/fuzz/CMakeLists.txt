@@ -26,9 +26,11 @@ function(fuzzed module)
 endfunction()
 
 fuzzed(core *)
-fuzzed(kernels span_search/geometry)
+fuzzed(kernels collectives/link collectives/world span_search/geometry)
+fuzzed(distributed ranks)
 fuzzed(layers config tuning)
 fuzzed(data answer bpe/* json_lines needle_task prompt_template rows/* ruler_file tokenizer training_data)
 fuzzed(checkpoints config_json json_object safetensors seal stored_tensor)
 fuzzed(config *section* fields node parse read_yaml recipe stages)
-fuzzed(trainer report/expert_load report/run_record run/metrics run/score_log)
+fuzzed(trainer report/expert_load report/run_record report/score_record run/log_lines run/metrics run/score_log
+       run/set_aside)

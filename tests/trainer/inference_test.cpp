@@ -14,7 +14,7 @@
 #include "inference/open_model.h"
 #include "tests/checkpoints/tiny_model.h"
 #include "tests/support/files.h"
-#include "trainer/eval/evaluation.h"
+#include "trainer/eval/suite.h"
 #include "trainer/run/load_recipe.h"
 
 namespace spantrain {
@@ -207,10 +207,11 @@ TEST_CASE_FIXTURE(SavedRun, "a file's rows are scored on what the model generate
         json{{"input", "one two"}, {"answer_prefix", " it is"}, {"outputs", outputs}, {"length", 4000}}.dump() + "\n";
   }
   lines += R"({"input": "the key 1234567 ", "outputs": ["1234567"], "length": 6000, "mine": true})";
-  const Evaluation evaluation(scratch.write("niah_multivalue/validation.jsonl", lines),
-                              PromptTemplate("Q: {prompt} A:"), tiny_tokenizer());
+  EvalSuite evaluation;
+  evaluation.tasks.emplace(scratch.write("niah_multivalue/validation.jsonl", lines), PromptTemplate("Q: {prompt} A:"),
+                           tiny_tokenizer());
 
-  CHECK_FALSE(evaluation.run(*model, scratch / "eval", true, [calls = 0]() mutable { return ++calls > 2; }));
+  CHECK_FALSE(evaluation.run(*model, scratch / "eval", [calls = 0]() mutable { return ++calls > 2; }));
   CHECK_FALSE(fs::exists(scratch / "eval"));
   REQUIRE(evaluation.run(*model, scratch / "eval"));
   const json scores = json::parse(read_bytes(scratch / "eval/scores.json"));

@@ -11,7 +11,7 @@
 #include "inference/explanation.h"
 #include "tests/checkpoints/tiny_model.h"
 #include "tests/data/fixtures.h"
-#include "trainer/eval/evaluation.h"
+#include "trainer/eval/suite.h"
 
 namespace spantrain {
 namespace {
@@ -148,8 +148,9 @@ TEST_CASE("an evaluation counts its misses by kind, in rows that RULER's scorer 
   const json early = {{"input", "It is 1234567. " + prose}, {"outputs", {"1234567"}}};
   const json late = {
       {"input", prose + "It is 1234567."}, {"outputs", {"1234567"}}, {"index", 7}, {"others", {{"id", 3}}}};
-  const Evaluation evaluation(scratch.write("niah_single_2.jsonl", early.dump() + "\n" + late.dump()),
-                              PromptTemplate("plain"), tokenizer);
+  EvalSuite evaluation;
+  evaluation.tasks.emplace(scratch.write("niah_single_2.jsonl", early.dump() + "\n" + late.dump()),
+                           PromptTemplate("plain"), tokenizer);
   const auto kinds_for = [&](ModelConfig config) {
     config.end_tokens.resize(tokenizer.vocab_size());  // so that it ends at once
     std::iota(config.end_tokens.begin(), config.end_tokens.end(), 0);

@@ -19,7 +19,7 @@
 #include "kernels/ssd_scan/ssd_scan.h"
 #include "tests/checkpoints/tiny_model.h"
 #include "tests/data/fixtures.h"
-#include "trainer/eval/evaluation.h"
+#include "trainer/eval/suite.h"
 #include "trainer/step/time_profile.h"
 
 namespace spantrain {
@@ -178,7 +178,8 @@ TEST_CASE("rows with the same index are each trained on, answered and scored") {
   CHECK(samples.size() == 3);
 
   const auto model = testing::tiny_model(testing::tiny_config(AttentionKind::dense, tokenizer.vocab_size()));
-  const Evaluation evaluation(file, PromptTemplate("plain"), tokenizer);
+  EvalSuite evaluation;
+  evaluation.tasks.emplace(file, PromptTemplate("plain"), tokenizer);
   CHECK(evaluation.run(*model, scratch / "out").value().total().samples() == 3);
   std::vector<std::string> outputs;
   for (const RulerSample& row : read_ruler_file(scratch / "out/predictions.jsonl"))

@@ -13,17 +13,19 @@ namespace spantrain {
 
 class EvalProgress {
  public:
-  explicit EvalProgress(Index samples) : samples_(samples) {
+  // `figure` names what add() is given. Its mean is shown, with so many `decimals`.
+  EvalProgress(Index samples, const char* figure, int decimals)
+      : samples_(samples), figure_(figure), decimals_(decimals) {
     if (is_live_) show_live_line(fmt::format("eval {} 0/{}", progress_bar(0, kBarWidth), samples_));
   }
   ~EvalProgress() { end_live_line(); }
   EvalProgress(const EvalProgress&) = delete;
   EvalProgress& operator=(const EvalProgress&) = delete;
 
-  void add(double score) {
+  void add(double value) {
     const auto done = static_cast<double>(++done_);
-    score_sum_ += score;
-    const std::string state = fmt::format("{}/{}  score so far {:.1f}", done_, samples_, 100 * score_sum_ / done);
+    sum_ += value;
+    const std::string state = fmt::format("{}/{}  {} so far {:.{}f}", done_, samples_, figure_, sum_ / done, decimals_);
     if (is_live_) {
       show_live_line(fmt::format("eval {} {}", progress_bar(done / static_cast<double>(samples_), kBarWidth), state));
     } else if (done_ % std::max<Index>(samples_ / 10, 10) == 0 || silence_.seconds() >= kLongestSilence) {
@@ -38,8 +40,10 @@ class EvalProgress {
 
   bool is_live_ = is_first_rank() && has_live_line();
   Index samples_;
+  const char* figure_;
+  int decimals_;
   Index done_ = 0;
-  double score_sum_ = 0;
+  double sum_ = 0;
   Stopwatch silence_;
 };
 

@@ -18,9 +18,6 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr const char* kScores = "scores.json";
-constexpr const char* kPredictions = "predictions.jsonl";
-constexpr const char* kHeatMap = "heatmap.svg";
 constexpr Index kMostSamples = 1'000'000;
 
 // RULER's rows do not name their task, but their file or its folder usually does.
@@ -79,8 +76,9 @@ Evaluation::Evaluation(const EvalGrid& grid, const Tokenizer& tokenizer)
       wordings_{grid.wording} {
   const std::set<std::string> tasks(grid.tasks.begin(), grid.tasks.end());
   const std::set<Index> lengths(grid.lengths.begin(), grid.lengths.end());
-  const Index count =
-      checked_product(checked_product(std::ssize(tasks) * std::ssize(lengths), grid.depths), grid.samples);
+  Index count = 0;
+  for (const Index length : lengths)
+    count += checked_product(checked_product(std::ssize(tasks), grid.depths), grid.samples.at(length));
   require(count > 0 && count <= kMostSamples, "tasks x lengths x depths x samples is {}, and must be from 1 to {}",
           count, kMostSamples);
 
@@ -96,8 +94,8 @@ Evaluation::Evaluation(const EvalGrid& grid, const Tokenizer& tokenizer)
         const double depth =
             grid.depths == 1 ? 50 : static_cast<double>(100 * place) / static_cast<double>(grid.depths - 1);
         const CellKey cell{task, length, depth};
-        for (Index number = 0; number < grid.samples; ++number) {
-          cases_.push_back({cell, [=] { return generator->sample(task, length, number, depth / 100); }, true});
+        for (Index number = 0; number < grid.samples.at(length); ++number) {
+          cases_.push_back({cell, [=] { return generator->sample(task, length, number, depth / 100); }, true, length});
         }
       }
     }
@@ -113,13 +111,30 @@ Evaluation::Evaluation(const fs::path& file, const PromptTemplate& prompt_templa
   for_each_ruler_row(file, [&](const RulerSample& row, RulerRowReader read_again) {
     const CellKey cell = cell_of(row, file_task, tokenizer);
     if (samples && ++seen[cell] > *samples) return;
-    cases_.push_back({cell, std::move(read_again), false});
+    const Index bytes = std::ssize(row.input) + std::ssize(row.answer_prefix);
+    cases_.push_back({cell, std::move(read_again), false, std::min(cell.length, bytes + kRulerAnswerTokens)});
     wordings_.emplace(row.wording.empty() ? kRulerWording : row.wording);
   });
 }
 
-Index Evaluation::longest() const {
-  return std::ranges::max_element(cases_, {}, [](const Case& item) { return item.cell.length; })->cell.length;
+Index Evaluation::longest() const { return std::ranges::max_element(cases_, {}, &Case::most_tokens)->most_tokens; }
+
+std::map<std::pair<std::string, Index>, Evaluation> Evaluation::split() const {
+  Evaluation none = *this;
+  none.cases_.clear();
+  std::map<std::pair<std::string, Index>, Evaluation> parts;
+  for (const Case& item : cases_)
+    parts.try_emplace({item.cell.task, item.cell.length}, none).first->second.cases_.push_back(item);
+  return parts;
+}
+
+std::uint64_t Evaluation::digest() const {
+  std::uint64_t sum = 0;
+  for (const Case& item : cases_) {
+    const RulerSample sample = item.sample();
+    sum = Random(sum, sample.prompt(template_) + sample.json).bits();
+  }
+  return sum;
 }
 
 std::optional<Evaluation::Answer> Evaluation::answer_case(const Model& model, GenerationOptions options,
@@ -176,41 +191,43 @@ std::string Evaluation::prediction_line(Index number, const Answer& answer) cons
   return sample.json_with_prediction(answer.text) + "\n";
 }
 
-std::optional<Scores> Evaluation::run(const Model& model, const fs::path& out, bool skip_unread_rows,
-                                      const std::function<bool()>& should_stop) const {
-  const FolderKind kind{kScores, {kPredictions, kHeatMap}};
-  on_first_rank_alone([&] { check_output_folder(out, kind); });
+std::optional<std::vector<Evaluation::Answer>> Evaluation::answer(const Model& model, bool skip_unread_rows,
+                                                                  const std::function<bool()>& should_stop) const {
   GenerationOptions options;
   options.max_new_tokens = kRulerAnswerTokens;
   options.skip_unread_rows = skip_unread_rows;
   options.should_stop = should_stop;
   if (template_.is_nemotron()) options.end_of_turn = tokenizer_.find(kEndOfTurn);
 
-  EvalProgress progress(std::ssize(cases_));
-  Scores scores;
-  scores.wording = join(std::vector(wordings_.begin(), wordings_.end()), ", ");
-  if (scores.wording == kRulerWording) scores.wording.clear();
+  EvalProgress progress(std::ssize(cases_), "score", 1);
   std::vector<Answer> answers;
   while (answers.size() < cases_.size()) {
     const std::vector<Answer> fresh = answer_round(model, options, std::ssize(answers));
     if (fresh.empty()) return std::nullopt;
-    for (const Answer& answer : fresh) {
-      const std::optional<MissKind> miss = answer.miss ? std::optional(answer.miss->kind) : std::nullopt;
-      scores.cells[cases_[answers.size()].cell].add(Tally::of_sample(answer.score, answer.exact, miss));
-      answers.push_back(answer);
-      progress.add(answer.score);
-    }
+    for (const Answer& one : fresh) progress.add(100 * answers.emplace_back(one).score);
   }
+  return answers;
+}
 
-  const auto fill = [&](const fs::path& aside) {
-    AtomicFile lines(aside / kPredictions);
-    for (Index i = 0; i < std::ssize(answers); ++i) lines.write(prediction_line(i, answers[i]));
-    lines.commit();
-    write_file(aside / kScores, scores.json());
-    write_file(aside / kHeatMap, scores.heat_map());
-  };
-  on_first_rank_alone([&] { write_folder(out, kind, fill); });
-  return scores;
+std::string Evaluation::wording() const {
+  const std::string names = join(std::vector(wordings_.begin(), wordings_.end()), ", ");
+  return names == kRulerWording ? "" : names;
+}
+
+std::map<CellKey, Tally> Evaluation::tally(std::span<const Answer> answers) const {
+  std::map<CellKey, Tally> cells;
+  for (std::size_t number = 0; number < answers.size(); ++number) {
+    const Answer& one = answers[number];
+    const std::optional<MissKind> miss = one.miss ? std::optional(one.miss->kind) : std::nullopt;
+    cells[cases_[number].cell].add(Tally::of_sample(one.score, one.exact, miss));
+  }
+  return cells;
+}
+
+void Evaluation::write_predictions(const fs::path& file, std::span<const Answer> answers) const {
+  AtomicFile lines(file);
+  for (Index number = 0; number < std::ssize(answers); ++number) lines.write(prediction_line(number, answers[number]));
+  lines.commit();
 }
 
 }  // namespace spantrain

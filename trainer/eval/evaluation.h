@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include "config/recipe.h"
 #include "data/ruler_generator.h"
 #include "layers/model.h"
 #include "trainer/eval/misses.h"
@@ -20,8 +21,8 @@ namespace spantrain {
 struct EvalGrid {
   std::vector<std::string> tasks;
   std::vector<Index> lengths;
-  Index depths = 11;  // evenly spaced from 0 to 100%; a single one lies in the middle
-  Index samples = 1;  // a cell
+  Index depths = 11;     // evenly spaced from 0 to 100%; a single one lies in the middle
+  SampleCounts samples;  // a cell
   std::uint64_t seed = 42;
   DataSettings data;  // gives the haystack, the words and the template
   ProsePart prose = ProsePart::held_out;
@@ -36,7 +37,14 @@ class Evaluation {
   Evaluation(const std::filesystem::path& file, const PromptTemplate& prompt_template, const Tokenizer& tokenizer,
              std::optional<Index> samples = {}, AnswerOrder order = AnswerOrder::question);
 
-  Index longest() const;  // of the cells' lengths
+  // No prompt with its answer has more tokens than this.
+  Index longest() const;
+  // Of the samples; empty if all are in RULER's.
+  std::string wording() const;
+  // The same samples, as one evaluation for each task and length.
+  std::map<std::pair<std::string, Index>, Evaluation> split() const;
+  // Differs between evaluations that ask other questions or expect other answers.
+  std::uint64_t digest() const;
 
   struct Answer {
     std::string text;
@@ -45,17 +53,19 @@ class Evaluation {
     std::optional<Miss> miss;  // if the score is under 1
   };
 
-  // Writes predictions.jsonl, scores.json and heatmap.svg into `out`, and progress to standard error. As soon as
-  // should_stop() says so, returns nothing and writes nothing. Collective: the ranks take the samples in turn, all stop
-  // if one does, and the first writes.
-  std::optional<Scores> run(const Model& model, const std::filesystem::path& out, bool skip_unread_rows = true,
-                            const std::function<bool()>& should_stop = {}) const;
+  // Shows progress on standard error. Returns nothing as soon as should_stop() says so. Collective: the ranks take the
+  // samples in turn, and all stop if one does.
+  std::optional<std::vector<Answer>> answer(const Model& model, bool skip_unread_rows,
+                                            const std::function<bool()>& should_stop) const;
+  std::map<CellKey, Tally> tally(std::span<const Answer> answers) const;
+  void write_predictions(const std::filesystem::path& file, std::span<const Answer> answers) const;
 
  private:
   struct Case {
     CellKey cell;
     std::function<RulerSample()> sample;
     bool is_generated;
+    Index most_tokens;  // a row may claim any length for its cell, so this goes by its size
   };
 
   std::optional<Answer> answer_case(const Model& model, GenerationOptions options, const Case& item) const;

@@ -8,6 +8,50 @@
 #include "trainer/report/heat_map.h"
 
 namespace spantrain {
+namespace {
+
+nlohmann::json tally_fields(const Tally& tally) {
+  return {{"samples", tally.samples()},
+          {"score", tally.score()},
+          {"exact", tally.exact()},
+          {"routing_misses", tally.routing_misses()},
+          {"reading_misses", tally.reading_misses()}};
+}
+
+nlohmann::json text_fields(const TextScore& score) {
+  nlohmann::json fields = {
+      {"length", score.length}, {"samples", score.samples}, {"loss", score.loss}, {"perplexity", score.perplexity()}};
+  for (const PositionLoss& range : score.by_position)
+    fields["by_position"].push_back({{"from", range.from}, {"to", range.to}, {"loss", range.loss}});
+  return fields;
+}
+
+std::string task_table(const Scores& scores) {
+  std::map<std::pair<std::string, Index>, Tally> rows;
+  for (const auto& [key, tally] : scores.cells) rows[{key.task, key.length}].add(tally);
+
+  std::string text = fmt::format("{:<18} {:>7} {:>8} {:>6} {:>6} {:>15} {:>15}\n", "task", "length", "samples", "score",
+                                 "exact", "routing misses", "reading misses");
+  const auto add_line = [&](std::string_view task, std::string_view length, const Tally& tally) {
+    text += fmt::format("{:<18} {:>7} {:>8} {:>6.1f} {:>6.1f} {:>15} {:>15}\n", printable_line(task), length,
+                        tally.samples(), tally.score(), tally.exact(), tally.routing_misses(), tally.reading_misses());
+  };
+  for (const auto& [row, tally] : rows) add_line(row.first, format_length(row.second), tally);
+  add_line("all", "", scores.total());
+  if (!scores.wording.empty()) text += fmt::format("wording: {}\n", printable_line(scores.wording));
+  return text;
+}
+
+std::string text_table(const std::vector<TextScore>& scores) {
+  std::string text = fmt::format("{:<18} {:>7} {:>8} {:>8} {:>11}\n", "", "length", "samples", "loss", "perplexity");
+  for (const TextScore& score : scores) {
+    text += fmt::format("{:<18} {:>7} {:>8} {:>8.4f} {:>11.2f}\n", "text", format_length(score.length), score.samples,
+                        score.loss, score.perplexity());
+  }
+  return text;
+}
+
+}  // namespace
 
 void Tally::add(const Tally& other) {
   samples_ += other.samples_;
@@ -34,20 +78,15 @@ Tally Scores::total() const {
 }
 
 std::string Scores::json() const {
-  const auto fields_of = [](const Tally& tally) -> nlohmann::json {
-    return {{"samples", tally.samples()},
-            {"score", tally.score()},
-            {"exact", tally.exact()},
-            {"routing_misses", tally.routing_misses()},
-            {"reading_misses", tally.reading_misses()}};
-  };
-  nlohmann::json result = fields_of(total());
+  nlohmann::json result = cells.empty() ? nlohmann::json::object() : tally_fields(total());
   if (!wording.empty()) result["wording"] = wording;
-  result["cells"] = nlohmann::json::array();
   for (const auto& [key, tally] : cells) {
-    nlohmann::json& cell = result["cells"].emplace_back(fields_of(tally));
+    nlohmann::json& cell = result["cells"].emplace_back(tally_fields(tally));
     cell.update({{"task", key.task}, {"length", key.length}, {"depth", key.depth}});
   }
+  for (const TextScore& score : text) result["text"].push_back(text_fields(score));
+  for (const Continuation& continuation : continuations)
+    result["continuations"].push_back({{"prompt", continuation.prompt}, {"text", continuation.text}});
   return printable(result.dump(2, ' ', false, nlohmann::json::error_handler_t::replace)) + "\n";
 }
 
@@ -62,20 +101,17 @@ std::string Scores::heat_map() const {
   return heat_map_svg(list);
 }
 
-std::string Scores::table() const {
-  std::map<std::pair<std::string, Index>, Tally> rows;
-  for (const auto& [key, tally] : cells) rows[{key.task, key.length}].add(tally);
+std::string Scores::summary() const {
+  std::vector<std::string> parts;
+  if (!cells.empty()) parts.push_back(fmt::format("score {:.1f}", total().score()));
+  for (const TextScore& score : text)
+    parts.push_back(fmt::format("perplexity {:.2f} at {}", score.perplexity(), format_length(score.length)));
+  return parts.empty() ? "continued the prompts" : join(parts, ", ");
+}
 
-  std::string text = fmt::format("{:<18} {:>7} {:>8} {:>6} {:>6} {:>15} {:>15}\n", "task", "length", "samples", "score",
-                                 "exact", "routing misses", "reading misses");
-  const auto add_line = [&](std::string_view task, std::string_view length, const Tally& tally) {
-    text += fmt::format("{:<18} {:>7} {:>8} {:>6.1f} {:>6.1f} {:>15} {:>15}\n", printable_line(task), length,
-                        tally.samples(), tally.score(), tally.exact(), tally.routing_misses(), tally.reading_misses());
-  };
-  for (const auto& [row, tally] : rows) add_line(row.first, format_length(row.second), tally);
-  add_line("all", "", total());
-  if (!wording.empty()) text += fmt::format("wording: {}\n", printable_line(wording));
-  return text;
+std::string Scores::table() const {
+  const char* gap = cells.empty() || text.empty() ? "" : "\n";
+  return (cells.empty() ? "" : task_table(*this)) + gap + (text.empty() ? "" : text_table(text));
 }
 
 }  // namespace spantrain

@@ -1,4 +1,4 @@
-// The scores of an evaluation, by task, length and depth.
+// The scores of an evaluation: on tasks by length and depth, on a text, and the continuations of prompts.
 #pragma once
 
 #include <compare>
@@ -7,7 +7,9 @@
 #include <optional>
 #include <string>
 
+#include <vector>
 #include "core/index.h"
+#include "trainer/report/score_record.h"
 
 namespace spantrain {
 
@@ -48,11 +50,14 @@ class Tally {
 struct Scores {
   std::map<CellKey, Tally> cells;
   std::string wording;  // of the samples; empty if all are in RULER's
+  std::vector<TextScore> text;
+  std::vector<Continuation> continuations;
 
-  Tally total() const;
+  Tally total() const;           // of the cells
   std::string json() const;      // scores.json
   std::string heat_map() const;  // heatmap.svg
-  std::string table() const;     // a line for each task and length, then the total
+  std::string summary() const;   // one line
+  std::string table() const;     // a line for each task and length, then the total; and one for each length of the text
 };
 
 }  // namespace spantrain

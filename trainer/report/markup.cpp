@@ -1,5 +1,6 @@
 #include "trainer/report/markup.h"
 
+#include <fmt/format.h>
 #include "core/text.h"
 #include "core/utf8.h"
 
@@ -24,6 +25,10 @@ std::string escape_markup(std::string_view text) {
     }
   }
   return escaped;
+}
+
+std::string section(std::string_view title, std::string_view note, std::string_view figure) {
+  return fmt::format("<section><h2>{}</h2><p>{}</p><figure>{}</figure></section>\n", title, note, figure);
 }
 
 }  // namespace spantrain

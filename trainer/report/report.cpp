@@ -10,6 +10,7 @@
 #include "core/terminal.h"
 #include "core/text.h"
 #include "core/units.h"
+#include "trainer/report/before_after.h"
 #include "trainer/report/markup.h"
 #include "trainer/report/stage_chart.h"
 
@@ -44,6 +45,11 @@ svg { display: block; margin: 0 auto; }
 .chart polygon { fill: var(--accent); opacity: .16; }
 .chart polyline { fill: none; stroke: var(--accent); stroke-width: 1.8; stroke-linejoin: round; }
 .chart circle { fill: var(--accent); }
+.chart .before { --accent: #b3540c; }
+.chart g text { fill: var(--accent); font-weight: 600; }
+.prose th, .prose td { text-align: left; white-space: pre-wrap; overflow-wrap: anywhere; vertical-align: top; }
+.prose { table-layout: fixed; }
+td i { color: var(--soft); }
 table { width: 100%; border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
 th, td { padding: 5px 10px; border-top: 1px solid var(--line); text-align: right; white-space: nowrap; }
 th { border: 0; color: var(--soft); font-weight: 600; }
@@ -60,16 +66,12 @@ constexpr const char* kNoValue = "–";
 std::string format_loss(Reading loss) { return loss ? fmt::format("{:.4f}", *loss) : kNoValue; }
 std::string format_share(Reading share) { return share ? fmt::format("{:.1f}%", 100 * *share) : kNoValue; }
 
-std::string section(std::string_view title, std::string_view note, std::string_view figure) {
-  return fmt::format("<section><h2>{}</h2><p>{}</p><figure>{}</figure></section>\n", title, note, figure);
-}
-
 std::string headlines(const RunRecord& run) {
   std::string html;
   const auto add = [&](std::string_view label, std::string_view value) {
     html += fmt::format("<div><dt>{}</dt><dd>{}</dd></div>", label, value);
   };
-  if (run.evaluation) {
+  if (run.evaluation && !run.evaluation->cells.empty()) {
     add("Retrieval score", fmt::format("{:.1f}", run.evaluation->score));
     add("Exact match", fmt::format("{:.1f}", run.evaluation->exact));
   }
@@ -100,6 +102,7 @@ std::string retrieval(const RunRecord& run) {
   if (!run.evaluation) {
     return section("Retrieval", "This run has no evaluation yet. A recipe's <code>eval</code> key asks for one.", "");
   }
+  if (run.evaluation->cells.empty()) return "";
   const std::optional<Index> step = run.evaluation->step;
   return section(step ? fmt::format("Retrieval after step {}", *step) : "Retrieval",
                  "The score is the share of expected answers found in a greedy "
@@ -118,7 +121,9 @@ std::string curves(const RunRecord& run) {
       "merged, the line "
       "is their mean and the shade their range.",
       &StepRecord::loss, ChartScale::logarithmic);
-  add("Validation loss", "The same on <code>data.validation</code>, which is not trained on.",
+  const std::string at_start =
+      run.first_validation_loss ? fmt::format(" At step 0 it was {}.", format_loss(run.first_validation_loss)) : "";
+  add("Validation loss", "The same on <code>data.validation</code>, which is not trained on." + at_start,
       &StepRecord::validation_loss, ChartScale::logarithmic);
   add("Routing hit rate", "How often the spans that the router chose held the needle.", &StepRecord::hit_rate,
       ChartScale::share);
@@ -169,7 +174,8 @@ std::string going_note(const RunRecord& run) {
 
 std::string page_of(const RunRecord& run, bool is_going) {
   constexpr std::string_view kReload = "<meta http-equiv=\"refresh\" content=\"5\">\n";
-  return fmt::format(R"(<!doctype html>
+  return fmt::format(
+      R"(<!doctype html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
@@ -182,9 +188,9 @@ std::string page_of(const RunRecord& run, bool is_going) {
 {4}{2}</main></body>
 </html>
 )",
-                     escape_markup(run.name), kStyle,
-                     headlines(run) + retrieval(run) + curves(run) + stage_table(run) + recipe(run),
-                     is_going ? kReload : "", is_going ? going_note(run) : "");
+      escape_markup(run.name), kStyle,
+      headlines(run) + before_and_after(run) + retrieval(run) + curves(run) + stage_table(run) + recipe(run),
+      is_going ? kReload : "", is_going ? going_note(run) : "");
 }
 
 }  // namespace

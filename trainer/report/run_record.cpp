@@ -9,6 +9,7 @@
 #include "core/text.h"
 #include "core/units.h"
 #include "trainer/report/expert_load.h"
+#include "trainer/report/json_fields.h"
 
 namespace spantrain {
 namespace {
@@ -22,20 +23,6 @@ std::string read_if_there(const std::filesystem::path& path) {
 // Text that is not JSON gives a value without fields.
 Json parse(std::string_view text) { return Json::parse(text, nullptr, false); }
 
-Reading number(const Json& object, const char* key) {
-  const auto found = object.find(key);
-  return found != object.end() && found->is_number() ? Reading(found->get<double>()) : std::nullopt;
-}
-
-Index count(const Json& object, const char* key) {
-  return static_cast<Index>(std::clamp(number(object, key).value_or(0), 0.0, 1e15));
-}
-
-std::string text(const Json& object, const char* key) {
-  const auto found = object.find(key);
-  return found != object.end() && found->is_string() ? found->get<std::string>() : "";
-}
-
 Reading largest_load_of(const Json& line) {
   if (!line.contains("expert_load")) return std::nullopt;
   try {
@@ -46,15 +33,15 @@ Reading largest_load_of(const Json& line) {
 }
 
 StepRecord step_of(const Json& line) {
-  const double tokens = number(line, "tokens").value_or(0);
-  const double speed = number(line, "tokens_per_s").value_or(0);
-  return {.step = count(line, "step"),
+  const double tokens = number_in(line, "tokens").value_or(0);
+  const double speed = number_in(line, "tokens_per_s").value_or(0);
+  return {.step = count_in(line, "step"),
           .tokens = tokens,
           .seconds = speed > 0 ? tokens / speed : 0,
-          .loss = number(line, "loss"),
-          .validation_loss = number(line, "validation_loss"),
-          .accuracy = number(line, "accuracy"),
-          .hit_rate = number(line, "hit_rate"),
+          .loss = number_in(line, "loss"),
+          .validation_loss = number_in(line, "validation_loss"),
+          .accuracy = number_in(line, "accuracy"),
+          .hit_rate = number_in(line, "hit_rate"),
           .largest_load = largest_load_of(line)};
 }
 
@@ -62,9 +49,9 @@ void add_steps(std::string_view metrics, std::vector<StageRecord>& stages) {
   for (const std::string_view row : split(metrics, "\n")) {
     const Json line = parse(row);
     if (!line.contains("stage") || !line.contains("loss")) continue;  // not a training step
-    const Index index = count(line, "stage");
-    if (stages.empty() || stages.back().index != index) stages.push_back({index, text(line, "stage_name"), 0, {}});
-    stages.back().length = std::max(stages.back().length, count(line, "length"));
+    const Index index = count_in(line, "stage");
+    if (stages.empty() || stages.back().index != index) stages.push_back({index, text_in(line, "stage_name"), 0, {}});
+    stages.back().length = std::max(stages.back().length, count_in(line, "length"));
     stages.back().steps.push_back(step_of(line));
   }
 }
@@ -78,18 +65,26 @@ std::vector<Stage> planned_stages(const std::string& recipe) {
   }
 }
 
-std::optional<EvaluationRecord> evaluation_of(const Json& scores) {
-  const auto cells = scores.find("cells");
-  if (cells == scores.end() || !cells->is_array() || cells->empty()) return std::nullopt;
-  EvaluationRecord evaluation{number(scores, "score").value_or(0), number(scores, "exact").value_or(0), {}, {}};
-  const std::string wording = text(scores, "wording");
-  for (const Json& cell : *cells) {
-    evaluation.cells.push_back({text(cell, "task") + (wording.empty() ? "" : " (" + wording + ")"),
-                                count(cell, "length"), number(cell, "depth").value_or(0), count(cell, "samples"),
-                                number(cell, "score").value_or(0), number(cell, "exact").value_or(0),
-                                count(cell, "routing_misses"), count(cell, "reading_misses")});
+std::optional<EvaluationRecord> evaluation_in(const std::filesystem::path& folder) {
+  EvaluationRecord evaluation;
+  evaluation.add(parse(read_if_there(folder / "scores.json")));
+  return evaluation.empty() ? std::nullopt : std::optional(evaluation);
+}
+
+// The measurements of before.json that the run's present recipe asks for.
+std::optional<EvaluationRecord> evaluation_before(const std::filesystem::path& run) {
+  EvaluationRecord evaluation;
+  for (const Json& measurement : list_in(parse(read_if_there(run / "before.json")), "measurements")) {
+    if (measurement.contains("scores") && measurement.contains("in_use") && measurement["in_use"] == true)
+      evaluation.add(measurement["scores"]);
   }
-  return evaluation;
+  return evaluation.empty() ? std::nullopt : std::optional(evaluation);
+}
+
+Reading first_validation_loss(const std::filesystem::path& run) {
+  const std::string lines = read_if_there(run / "validations.jsonl");
+  const Json first = parse(split(lines, "\n").front());
+  return number_in(first, "step") == 0 ? number_in(first, "validation_loss") : std::nullopt;
 }
 
 // The newest of eval/step-*, but none from beyond `last_step`: a run may have been rewound.
@@ -101,12 +96,12 @@ std::optional<EvaluationRecord> evaluation_on_the_way(const std::filesystem::pat
   for (const std::filesystem::path& path : std::filesystem::directory_iterator(folder, missing)) {
     const std::string name = path.filename();
     const Index step = name.starts_with(kPrefix) ? leading_number(name.substr(kPrefix.size())) : 0;
-    if (step <= newest || step > last_step) continue;
+    if (step <= newest || step > last_step || path.has_extension()) continue;
     newest = step;
     found = path;
   }
   if (newest == 0) return std::nullopt;
-  std::optional<EvaluationRecord> evaluation = evaluation_of(parse(read_if_there(found / "scores.json")));
+  std::optional<EvaluationRecord> evaluation = evaluation_in(found);
   if (evaluation) evaluation->step = newest;
   return evaluation;
 }
@@ -160,8 +155,10 @@ RunRecord RunReader::read(bool is_going) {
                 .recipe = recipe_,
                 .planned_stages = std::ssize(planned_lengths_),
                 .stages = read_stages(),
-                .evaluation = {}};
-  if (!is_going) run.evaluation = evaluation_of(parse(read_if_there(folder_ / "eval" / "scores.json")));
+                .evaluation = {},
+                .before = evaluation_before(folder_),
+                .first_validation_loss = first_validation_loss(folder_)};
+  if (!is_going) run.evaluation = evaluation_in(folder_ / "eval");
   if (!run.evaluation && !run.stages.empty())
     run.evaluation = evaluation_on_the_way(folder_ / "eval", run.stages.back().steps.back().step);
   return run;

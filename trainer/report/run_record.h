@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "trainer/report/heat_map.h"
+#include "trainer/report/score_record.h"
 
 namespace spantrain {
 
@@ -35,19 +35,14 @@ struct StageRecord {
   Reading at_end(Reading StepRecord::*figure) const;
 };
 
-struct EvaluationRecord {
-  double score = 0;
-  double exact = 0;
-  std::vector<HeatMapCell> cells;
-  std::optional<Index> step;  // of one that was made on the way
-};
-
 struct RunRecord {
   std::string name;
   std::string recipe;
   Index planned_stages = 0;
   std::vector<StageRecord> stages;
   std::optional<EvaluationRecord> evaluation;
+  std::optional<EvaluationRecord> before;  // of the model that a fine-tune started from
+  Reading first_validation_loss;           // at step 0
 };
 
 // Reads a folder as often as asked, and of metrics.jsonl only what is new.

@@ -58,19 +58,6 @@ void add_stage(Inputs& inputs, const Recipe& recipe, Index number, bool is_ahead
     note("validation", check_validation(inputs.data, stage, number));
 }
 
-Evaluation open_evaluation(const Recipe& recipe, const EvalRecipe& eval, const Tokenizer& tokenizer) {
-  EvalGrid grid{eval.tasks, eval.lengths, eval.depths, eval.samples, eval.seed, last_stage(recipe).data};
-  grid.wording = eval.wording;
-  if (!eval.haystack.empty()) grid.data.haystack = eval.haystack;
-  const auto trains_on_it = [&grid](const Stage& stage) { return stage.data.haystack == grid.data.haystack; };
-  grid.prose = std::ranges::any_of(recipe.stages, trains_on_it) ? ProsePart::held_out : ProsePart::whole;
-  try {
-    return {grid, tokenizer};
-  } catch (const InputError& error) {
-    throw InputError("eval: {}", error.what());
-  }
-}
-
 }  // namespace
 
 StoredModel with_tokenizer(const Recipe& recipe, StoredModel start) {
@@ -92,7 +79,7 @@ Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage) {
   Inputs inputs{std::move(start), tokenizer, data, {}, {}, {}};
   for (Index stage = 0; stage < std::ssize(recipe.stages); ++stage)
     add_stage(inputs, recipe, stage, stage >= first_stage);
-  if (recipe.eval) inputs.evaluation = open_evaluation(recipe, *recipe.eval, tokenizer);
+  if (recipe.eval) inputs.evaluation = open_eval_suite(recipe, tokenizer);
   return inputs;
 }
 

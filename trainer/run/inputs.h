@@ -9,7 +9,7 @@
 #include "config/recipe.h"
 #include "data/tokenizer.h"
 #include "data/training_data.h"
-#include "trainer/eval/evaluation.h"
+#include "trainer/eval/suite.h"
 
 namespace spantrain {
 
@@ -18,7 +18,7 @@ struct Inputs {
   Tokenizer tokenizer;
   TrainingData data;
   std::vector<std::shared_ptr<const SampleSource>> sources;  // by stage; null for one that has no steps to do
-  std::optional<Evaluation> evaluation;
+  std::optional<EvalSuite> evaluation;
   std::vector<std::string> row_notes;  // what becomes of the rows of each file in each of those stages
 };
 

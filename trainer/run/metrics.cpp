@@ -4,9 +4,9 @@
 
 #include <cmath>
 
+#include <nlohmann/json.hpp>
 #include "config/node.h"
 #include "core/text.h"
-#include "core/units.h"
 
 namespace spantrain {
 namespace {
@@ -15,16 +15,10 @@ constexpr std::string_view kLineStart = R"({"step": )";
 constexpr std::string_view kLineEnd = "}\n";
 constexpr std::string_view kValidation = R"(, "validation_loss": )";
 
-// Returns what is left in the file.
-std::string drop_lines_after(const std::filesystem::path& path, Index last_step) {
-  const std::string text = std::filesystem::exists(path) ? read_bytes(path) : "";
-  std::string kept;
-  for (const std::string_view line : split(text, "\n")) {
-    if (!line.starts_with(kLineStart) || !line.ends_with('}')) continue;
-    if (leading_number(line.substr(kLineStart.size())) <= last_step) kept.append(line).push_back('\n');
-  }
-  if (kept.empty() || kept != text) write_file(path, kept);
-  return kept;
+// GrowingFile needs one that exists.
+const std::filesystem::path& made_if_missing(const std::filesystem::path& path) {
+  if (!std::filesystem::exists(path)) write_file(path, "");
+  return path;
 }
 
 // JSON has no NaN or infinity.
@@ -39,12 +33,12 @@ std::string json_lists(const ExpertLoads& loads) {
 }  // namespace
 
 MetricsLog::MetricsLog(const std::filesystem::path& path, Index last_step)
-    : MetricsLog(path, last_step, drop_lines_after(path, last_step)) {}
+    : MetricsLog(path, last_step, keep_log_lines(path, last_step)) {}
 
-MetricsLog::MetricsLog(const std::filesystem::path& path, Index last_step, const std::string& lines) : file_(path) {
-  const std::size_t last_line = lines.rfind(fmt::format("{}{},", kLineStart, last_step));
-  lacks_validation_ = last_line != std::string::npos && lines.find(kValidation, last_line) == std::string::npos;
-}
+MetricsLog::MetricsLog(const std::filesystem::path& path, Index last_step, const std::vector<LogLine>& lines)
+    : file_(made_if_missing(path)),
+      lacks_validation_(!lines.empty() && lines.back().step == last_step &&
+                        !nlohmann::json::parse(lines.back().text).contains("validation_loss")) {}
 
 std::string MetricsLog::append(const Recipe& recipe, const Cursor& cursor, const StepReport& report, Index peak_bytes) {
   const StepScore& score = report.score;

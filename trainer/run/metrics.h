@@ -5,6 +5,7 @@
 #include <string>
 
 #include "core/files.h"
+#include "trainer/run/log_lines.h"
 #include "trainer/step/trainer.h"
 
 namespace spantrain {
@@ -24,7 +25,7 @@ class MetricsLog {
   void sync() const { file_.sync(); }
 
  private:
-  MetricsLog(const std::filesystem::path& path, Index last_step, const std::string& lines);
+  MetricsLog(const std::filesystem::path& path, Index last_step, const std::vector<LogLine>& lines);
 
   GrowingFile file_;
   bool lacks_validation_ = false;

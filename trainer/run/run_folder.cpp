@@ -4,13 +4,18 @@
 #include "config/node.h"
 #include "core/files.h"
 #include "distributed/ranks.h"
+#include "trainer/run/log_lines.h"
+#include "trainer/run/set_aside.h"
 
 namespace spantrain {
 namespace {
 
 namespace fs = std::filesystem;
 
-constexpr const char* kMarks = ".current";
+constexpr const char* kSavedMark = ".saved";
+// What a run writes over, beside recipe.yaml and metrics.jsonl, which tell that a folder holds a run.
+constexpr const char* kResultFiles[] = {"report.html", kEvaluationsFile,   kValidationsFile,
+                                        "before.json", "eval/scores.json", "export/config.json"};
 
 // As recipe_text() lays it out, whichever keys its release had. A comment or an edited layout is a person's.
 bool is_resolved_recipe(const std::string& text) {
@@ -43,9 +48,41 @@ void RunFolder::reserve(bool resume) {
   held_run_ = holds_run();
   require(resume || !held_run_, "{} holds a run already; add --resume to go on with it, or choose another --out",
           path_.string());
+  check_names();
   for (const char* part : {"", "checkpoints"}) check_output_folder(path_ / part, {});
   lock_.emplace(path_);
   checkpoints_ = list_checkpoints(path_);
+}
+
+void RunFolder::check_names() const {
+  std::error_code ignored;
+  const fs::path checkpoints = path_ / "checkpoints";
+  require(!fs::is_symlink(checkpoints, ignored) || fs::exists(checkpoints, ignored),
+          "{} is a link to {}, which is not there; mount or restore it", checkpoints.string(),
+          fs::read_symlink(checkpoints, ignored).string());
+  for (const char* name : kResultFiles) {
+    require(held_run_ || !fs::is_regular_file(path_ / name, ignored),
+            "{} holds no run, but a new one would overwrite its {}; move that away, or choose another --out",
+            path_.string(), name);
+  }
+  // Opening a pipe waits for its other end.
+  for (const char* name :
+       {"recipe.yaml", kMetricsFile, kEvaluationsFile, kValidationsFile, "report.html", "before.json"})
+    require(!fs::is_fifo(path_ / name, ignored), "{} is a pipe, and must be a file; remove it",
+            (path_ / name).string());
+}
+
+void RunFolder::check_no_lost_checkpoints() const {
+  const bool had_some = fs::exists(path_ / kSavedMark) || (held_run_ && results().exist());
+  require(!had_some || !checkpoints_.empty(),
+          "{} holds a run whose checkpoints are gone, so it cannot go on. Restore {}, or choose another --out to "
+          "start again",
+          path_.string(), (path_ / "checkpoints").string());
+}
+
+bool RunFolder::holds(const fs::path& checkpoint) const {
+  std::error_code absent;
+  return fs::equivalent(fs::canonical(checkpoint).parent_path(), path_ / "checkpoints", absent);
 }
 
 bool RunFolder::holds_run() const {
@@ -56,8 +93,7 @@ bool RunFolder::holds_run() const {
 
 void RunFolder::check_owner(const fs::path& checkpoint, const std::string& its_recipe) const {
   if (list_checkpoints(path_).empty()) return;
-  const bool lies_here = fs::equivalent(fs::canonical(checkpoint).parent_path(), path_ / "checkpoints");
-  require(lies_here || (fs::exists(path_ / "recipe.yaml") && read_bytes(path_ / "recipe.yaml") == its_recipe),
+  require(holds(checkpoint) || (fs::exists(path_ / "recipe.yaml") && read_bytes(path_ / "recipe.yaml") == its_recipe),
           "{} holds another run than that of {}; give --resume alone to go on with it, or choose another --out",
           path_.string(), checkpoint.string());
 }
@@ -69,7 +105,7 @@ void RunFolder::claim(const std::string& recipe) {
   lock_.value().take();
   require(holds_run() == held_run_ && list_checkpoints(path_) == checkpoints_,
           "another job has written in {} while this one was starting; try again", path_.string());
-  for (const char* part : {"", "checkpoints", "export", "eval", "base", "tensorboard", kMarks})
+  for (const char* part : {"", "checkpoints", "export", "eval", "base", "tensorboard", ".current"})
     remove_partials(path_ / part);
   keep_users_recipe(path_);
   if (fs::is_symlink(path_ / "recipe.yaml", error))
@@ -77,43 +113,34 @@ void RunFolder::claim(const std::string& recipe) {
   write_file(path_ / "recipe.yaml", recipe);
 }
 
-void RunFolder::set_aside_checkpoints_after(Index step, std::string_view why) const {
-  for (const fs::path& checkpoint : list_checkpoints(path_)) {
-    if (checkpoint <= checkpoint_path(path_, step)) continue;
-    const std::string new_name = fmt::format("{}.{}", checkpoint.string(), why);
-    fs::rename(checkpoint, new_name);
-    tell(fmt::format("a checkpoint of a later step is kept as {}", new_name));
+// The checkpoints go last, so that the next job does all this again if this one is killed half-way.
+void RunFolder::go_back_to(Index step, Start start) const {
+  std::vector<fs::path> later = list_checkpoints(path_);
+  const Index last_kept = start == Start::afresh ? -1 : step;
+  if (start != Start::afresh)
+    std::erase_if(later, [&](const fs::path& checkpoint) { return checkpoint <= checkpoint_path(path_, step); });
+
+  const FinalResults ended = results();
+  const bool are_results_stale =
+      ended.exist() && (start == Start::foreign || (ended.step() ? ended.step() != last_kept
+                                                                 : last_logged_step(path_ / kMetricsFile) > last_kept));
+  // After a kill, the steps since the newest checkpoint are simply done again.
+  if (start == Start::newest && later.empty() && !are_results_stale) return;
+
+  if (are_results_stale || !later.empty()) ended.retire_all();
+  ended.retire_evaluations_after(step);
+  for (const char* log : {kMetricsFile, kEvaluationsFile, kValidationsFile}) {
+    if (last_logged_step(path_ / log) > step) copy_aside(path_ / log, fmt::format("{} with its later steps", log));
   }
+  if (later == list_checkpoints(path_)) fs::remove(path_ / kSavedMark);
+  // Unless the user has named the checkpoint, the only later ones are those that could not be read.
+  const bool is_named = start == Start::rewind || start == Start::foreign;
+  for (const fs::path& checkpoint : later)
+    set_aside(checkpoint, "a checkpoint of a later step", is_named ? "superseded" : "damaged");
 }
 
-void RunFolder::keep_checkpoints(Index step, Index keep, std::optional<Index> best) const {
-  link_best(best);
-  prune_checkpoints(path_, step, keep, best);
+void RunFolder::note_checkpoint() const {
+  if (!fs::exists(path_ / kSavedMark)) write_file(path_ / kSavedMark, "");
 }
-
-// The link is relative, so that the folder can move. A file of the user's under its name stays.
-void RunFolder::link_best(std::optional<Index> step) const {
-  const fs::path link = path_ / kBestCheckpoint;
-  const fs::path wanted = step ? checkpoint_path({}, *step) : fs::path();
-  std::error_code error;
-  if (fs::read_symlink(link, error) == wanted) return;
-  if (fs::is_symlink(link, error)) fs::remove(link, error);
-  if (!step) return;
-  fs::create_symlink(wanted, link, error);
-  if (error)
-    tell(fmt::format("warning: the best checkpoint is {}, but {} cannot link to it: {}", wanted.string(), link.string(),
-                     error.message()));
-}
-
-bool RunFolder::is_current(const std::string& result, const std::string& settings) const {
-  const fs::path mark = path_ / kMarks / result;
-  return fs::exists(mark) && read_bytes(mark) == settings;
-}
-
-void RunFolder::mark_current(const std::string& result, const std::string& settings) const {
-  write_file(path_ / kMarks / result, settings);
-}
-
-void RunFolder::clear_marks() const { fs::remove_all(path_ / kMarks); }
 
 }  // namespace spantrain

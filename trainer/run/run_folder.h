@@ -6,20 +6,31 @@
 #include <string>
 #include <utility>
 
+#include <cstdint>
 #include "core/index.h"
+#include "trainer/run/final_results.h"
 #include "trainer/run/run_lock.h"
 
 namespace spantrain {
 
-inline constexpr const char* kBestCheckpoint = "best.h5";
+// Where a job starts.
+enum class Start : std::uint8_t {
+  afresh,
+  newest,   // the newest whole checkpoint of the folder
+  rewind,   // a checkpoint of the folder that the user has named
+  foreign,  // a checkpoint from elsewhere
+};
 
 class RunFolder {
  public:
   explicit RunFolder(std::filesystem::path path) : path_(std::move(path)) {}
 
   // Changes nothing. Refuses a folder that cannot be written, one that another job is writing and, unless `resume`,
-  // one that holds a run.
+  // one that holds a run. Refuses one in which a new run would overwrite the results of something else.
   void reserve(bool resume);
+  // Refuses to start afresh in the folder of a run whose checkpoints are gone.
+  void check_no_lost_checkpoints() const;
+  bool holds(const std::filesystem::path& checkpoint) const;
   // Refuses to go on from a checkpoint of one run in the folder of another.
   void check_owner(const std::filesystem::path& checkpoint, const std::string& its_recipe) const;
 
@@ -29,24 +40,19 @@ class RunFolder {
   // Throws if the folder is no longer this job's to write.
   void ensure_claimed() const { lock_.value().ensure_held(); }
 
-  // Renames the checkpoints after `step` to *.`why`, so that no later resume takes them for this run's, and they take
-  // no whole one's place among those that are kept.
-  void set_aside_checkpoints_after(Index step, std::string_view why = "superseded") const;
-  // Keeps the newest `keep` up to `step`, and that of step `best`, at which the link best.h5 then points.
-  void keep_checkpoints(Index step, Index keep, std::optional<Index> best) const;
+  // Sets aside the checkpoints, results and log lines of the steps after `step`, so that nothing takes them for the
+  // run's present ones.
+  void go_back_to(Index step, Start start) const;
+  // From now on, a folder without checkpoints has lost them.
+  void note_checkpoint() const;
 
-  // `eval` and `export` may be left from an earlier end of a run that has since been extended. A mark says that
-  // one is of the newest weights, and with which settings it was made.
-  bool is_current(const std::string& result, const std::string& settings) const;
-  void mark_current(const std::string& result, const std::string& settings) const;
-  void clear_marks() const;
-
+  FinalResults results() const { return FinalResults(path_); }
   const std::filesystem::path& path() const { return path_; }
   std::filesystem::path operator/(const std::filesystem::path& name) const { return path_ / name; }
 
  private:
   bool holds_run() const;
-  void link_best(std::optional<Index> step) const;
+  void check_names() const;
 
   std::filesystem::path path_;
   bool held_run_ = false;

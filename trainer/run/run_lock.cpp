@@ -98,11 +98,22 @@ std::optional<std::string> living_holder(const fs::path& lock, LockTimes times) 
 
 Index lock_number(const fs::path& lock) { return leading_number(lock.filename().string().substr(kLockPrefix.size())); }
 
+fs::path lock_path(const fs::path& folder, Index number) { return folder / fmt::format("{}{}", kLockPrefix, number); }
+
+bool is_other_than_file(const fs::path& path) {
+  std::error_code absent;
+  const fs::file_status status = fs::symlink_status(path, absent);
+  return fs::exists(status) && !fs::is_regular_file(status);
+}
+
 std::vector<fs::path> locks_in(const fs::path& folder) {
   std::vector<fs::path> locks;
   std::error_code absent;
   for (const fs::path& path : fs::directory_iterator(folder, absent)) {
-    if (path.filename().string().starts_with(kLockPrefix)) locks.push_back(path);
+    // Anything else of such a name is not ours to read or to remove.
+    const bool has_our_name =
+        path.filename().string().starts_with(kLockPrefix) && path == lock_path(folder, lock_number(path));
+    if (has_our_name && !is_other_than_file(path)) locks.push_back(path);
   }
   return locks;
 }
@@ -131,7 +142,8 @@ void RunLock::take() {
   const auto refuse = [this] { throw InputError("another job has just started in {}", folder_.string()); };
   Index number = 1;
   for (const fs::path& lock : dead_) number = std::max(number, lock_number(lock) + 1);
-  own_ = folder_ / fmt::format("{}{}", kLockPrefix, number);
+  while (is_other_than_file(lock_path(folder_, number))) ++number;
+  own_ = lock_path(folder_, number);
   const std::string process =
       fmt::format("{}\n{}\n{}\n{}\n", host_name(), getpid(), birth_of(getpid()).value_or(""), process_space());
   descriptor_ = open(own_.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666);

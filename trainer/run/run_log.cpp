@@ -12,7 +12,6 @@
 namespace spantrain {
 namespace {
 
-constexpr const char* kMetricsFile = "metrics.jsonl";
 constexpr const char* kValidationTag = "validation/loss";
 constexpr double kEventSeconds = 1;  // quicker steps are gathered; a resume makes up for those that a kill loses
 
@@ -50,12 +49,18 @@ std::string evaluation_event(double wall_time, Index step, const EvaluatedStep& 
   return scalar_event(wall_time, step, scalars);
 }
 
+std::string validation_event(double wall_time, Index step, double loss) {
+  const TaggedScalar scalar{kValidationTag, loss};
+  return std::isfinite(loss) ? scalar_event(wall_time, step, {&scalar, 1}) : "";
+}
+
 // The logs hold no time of day, so the steps are laid end to end, up to now.
-std::string events_so_far(std::string_view metrics, std::map<Index, EvaluatedStep> evaluated) {
+std::string events_so_far(std::string_view metrics, std::map<Index, EvaluatedStep> evaluated,
+                          const std::map<Index, ValidatedStep>& validated) {
   const std::vector<std::string_view> lines = split(metrics, "\n");
   double wall_time = seconds_since_1970();
   for (const std::string_view line : lines) wall_time -= read_logged_step(line).seconds;
-  std::string records;
+  std::string records = validated.contains(0) ? validation_event(wall_time, 0, validated.at(0).loss) : "";
   const auto add_evaluations_up_to = [&](Index step) {
     for (; !evaluated.empty() && evaluated.begin()->first <= step; evaluated.erase(evaluated.begin()))
       records += evaluation_event(wall_time, evaluated.begin()->first, evaluated.begin()->second);
@@ -74,7 +79,10 @@ std::string events_so_far(std::string_view metrics, std::map<Index, EvaluatedSte
 }  // namespace
 
 RunLog::RunLog(const std::filesystem::path& run, Index last_step)
-    : run_(run), metrics_(run / kMetricsFile, last_step), scores_(run / "evaluations.jsonl", last_step) {
+    : run_(run),
+      metrics_(run / kMetricsFile, last_step),
+      scores_(run / kEvaluationsFile, last_step),
+      validations_(run / kValidationsFile, last_step) {
   start_events();
 }
 
@@ -95,24 +103,25 @@ void RunLog::add_waiting_steps() {
   since_events_ = {};
 }
 
-void RunLog::add_validation(Index step, double loss) {
-  metrics_.add_validation(loss);
+void RunLog::add_validation(Index step, const ValidatedStep& result) {
+  validations_.add(step, result);
+  if (step > 0) metrics_.add_validation(result.loss);
   add_waiting_steps();
-  const TaggedScalar scalar{kValidationTag, loss};
-  if (std::isfinite(loss)) add_events(scalar_event(seconds_since_1970(), step, {&scalar, 1}));
+  add_events(validation_event(seconds_since_1970(), step, result.loss));
 }
 
 void RunLog::add_evaluation(Index step, const EvaluatedStep& result) {
   add_waiting_steps();
-  const bool is_repeated = scores_.steps().contains(step);
+  const bool is_out_of_order = scores_.steps().lower_bound(step) != scores_.steps().end();
   scores_.add(step, result);
-  if (is_repeated) return start_events();
+  if (is_out_of_order) return start_events();
   add_events(evaluation_event(seconds_since_1970(), step, result));
 }
 
 void RunLog::start_events() {
   try {
-    const std::string records = events_so_far(MappedFile(run_ / kMetricsFile).bytes(), scores_.steps());
+    const std::string records =
+        events_so_far(MappedFile(run_ / kMetricsFile).bytes(), scores_.steps(), validations_.steps());
     events_.emplace(start_event_file(run_ / "tensorboard", seconds_since_1970(), records));
   } catch (const std::runtime_error& error) {
     give_up_events(error);

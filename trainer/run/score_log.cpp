@@ -2,24 +2,19 @@
 
 #include <nlohmann/json.hpp>
 
+#include "core/error.h"
 #include "core/files.h"
-#include "core/text.h"
+#include "trainer/report/json_fields.h"
+#include "trainer/run/log_lines.h"
 
 namespace spantrain {
 
 ScoreLog::ScoreLog(std::filesystem::path path, Index last_step) : path_(std::move(path)) {
-  if (!std::filesystem::exists(path_)) return;
-  const std::string text = read_bytes(path_);
-  for (const std::string_view line : split(text, "\n")) {
-    try {
-      const nlohmann::json fields = nlohmann::json::parse(line);
-      const Index step = fields.at("step");
-      if (step <= last_step) steps_[step] = {fields.at("score"), fields.at("exact"), fields.at("grid")};
-    } catch (const nlohmann::json::exception&) {
-      continue;  // an empty or a damaged line costs only its own step
-    }
+  for (const LogLine& line : keep_log_lines(path_, last_step)) {
+    const nlohmann::json fields = nlohmann::json::parse(line.text);
+    steps_[line.step] = {number_in(fields, "score").value_or(0), number_in(fields, "exact").value_or(0),
+                         text_in(fields, "grid")};
   }
-  write();
 }
 
 void ScoreLog::add(Index step, const EvaluatedStep& result) {
@@ -27,11 +22,15 @@ void ScoreLog::add(Index step, const EvaluatedStep& result) {
   write();
 }
 
+bool ScoreLog::competes(Index step) const {
+  return steps_.contains(step) && steps_.at(step).grid == steps_.rbegin()->second.grid;
+}
+
 std::optional<Index> ScoreLog::best(const std::function<bool(Index step)>& at_hand) const {
   const auto merit = [this](Index step) { return std::pair(steps_.at(step).score, steps_.at(step).exact); };
   std::optional<Index> leader;
   for (const auto& [step, result] : steps_) {
-    if (result.grid != steps_.rbegin()->second.grid) continue;
+    if (!competes(step)) continue;
     if ((!leader || merit(step) >= merit(*leader)) && at_hand(step)) leader = step;
   }
   return leader;

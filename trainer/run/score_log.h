@@ -25,8 +25,9 @@ class ScoreLog {
   // In the place of any earlier one of that step.
   void add(Index step, const EvaluatedStep& result);
   const std::map<Index, EvaluatedStep>& steps() const { return steps_; }
-  // Among the steps that are `at_hand` and have the newest one's grid: the highest score, then the most exact matches,
-  // then the latest.
+  // Whether the step has a score on the grid of the newest one.
+  bool competes(Index step) const;
+  // Among the steps that compete and are `at_hand`: the highest score, then the most exact matches, then the latest.
   std::optional<Index> best(const std::function<bool(Index step)>& at_hand) const;
 
  private:

@@ -1,7 +1,10 @@
 #include "trainer/run/stop.h"
 
+#include <unistd.h>
 #include <atomic>
 #include <csignal>
+#include <string_view>
+#include <tuple>
 
 namespace spantrain {
 namespace {
@@ -14,17 +17,27 @@ void note_signal(int number) {
   first_signal.compare_exchange_strong(none, number);
 }
 
-}  // namespace
+void exit_at_once(int number) {
+  constexpr std::string_view kMessage = "stopped before the run began\n";
+  std::ignore = write(STDERR_FILENO, kMessage.data(), kMessage.size());
+  _exit(128 + number);
+}
 
-void catch_stop_signals() {
+void handle_stop_signals(void (*handler)(int)) {
   struct sigaction action {};
-  action.sa_handler = note_signal;
+  action.sa_handler = handler;
   action.sa_flags = SA_RESTART;
   for (const int number : {SIGTERM, SIGINT, SIGUSR1}) sigaction(number, &action, nullptr);
   struct sigaction on_hang_up {};
   sigaction(SIGHUP, nullptr, &on_hang_up);
   if (on_hang_up.sa_handler != SIG_IGN) sigaction(SIGHUP, &action, nullptr);
 }
+
+}  // namespace
+
+void exit_on_stop_signals() { handle_stop_signals(exit_at_once); }
+
+void catch_stop_signals() { handle_stop_signals(note_signal); }
 
 int stop_signal() { return first_signal; }
 

@@ -8,6 +8,9 @@
 
 namespace spantrain {
 
+// For the start-up, which may read data for minutes and has nothing to save: from now on, a signal that would stop a
+// run ends the program at once, with the same status.
+void exit_on_stop_signals();
 // From now on TERM, INT, USR1 and, but under nohup, HUP are only noted, and a closed output ends nothing.
 void catch_stop_signals();
 // The first of them that came, or 0.
@@ -25,6 +28,8 @@ class Deadline {
   bool needs_timed_save() const { return limit_ && !save_seconds_ && clock_.seconds() >= *limit_ / 2; }
   // Whether work of this duration would leave too little time to save.
   bool too_near_for(double seconds) const;
+  // Whether work that is under way must be given up, by this rank's own signal or clock.
+  bool must_break_off() const { return stop_signal() != 0 || too_near_for(0); }
 
  private:
   Stopwatch clock_;

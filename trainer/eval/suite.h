@@ -1,0 +1,34 @@
+// All that one evaluation asks of a model: tasks, a text and prompts.
+#pragma once
+
+#include "core/files.h"
+#include "trainer/eval/evaluation.h"
+#include "trainer/eval/prompt_evaluation.h"
+#include "trainer/eval/text_evaluation.h"
+
+namespace spantrain {
+
+// The files of an evaluation's folder.
+inline const FolderKind kEvaluationFolder{"scores.json", {"predictions.jsonl", "heatmap.svg"}};
+
+// The methods that take a model are collective, and return nothing as soon as should_stop() says so.
+struct EvalSuite {
+  std::optional<Evaluation> tasks;
+  std::vector<TextEvaluation> text;  // by rising length
+  std::vector<PromptEvaluation> prompts;
+  bool skip_unread_rows = true;
+
+  // The most tokens that the model reads in one sample of the tasks or the text.
+  Index longest() const;
+
+  std::optional<Scores> measure(const Model& model, const std::function<bool()>& should_stop = {}) const;
+  // The first rank also writes scores.json into `out` and, if there are tasks, predictions.jsonl and heatmap.svg. An
+  // evaluation that is stopped writes nothing.
+  std::optional<Scores> run(const Model& model, const std::filesystem::path& out,
+                            const std::function<bool()>& should_stop = {}) const;
+};
+
+// What a recipe's `eval` section asks for. Whatever is wrong with it or its files is an InputError here.
+EvalSuite open_eval_suite(const Recipe& recipe, const Tokenizer& tokenizer);
+
+}  // namespace spantrain

@@ -1,0 +1,14 @@
+// The part of a report that answers whether a fine-tune is still a language model, and what it has gained.
+#pragma once
+
+#include <string>
+
+#include "trainer/report/run_record.h"
+
+namespace spantrain {
+
+// HTML sections for perplexity, loss by position, needle scores and continuations. If the run has evaluated the model
+// that it started from, each shows that model beside the trained one.
+std::string before_and_after(const RunRecord& run);
+
+}  // namespace spantrain

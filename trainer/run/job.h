@@ -1,0 +1,24 @@
+// A job is one invocation of `train`: one share of a run.
+#pragma once
+
+#include "trainer/run/inputs.h"
+#include "trainer/run/run_folder.h"
+#include "trainer/run/saved_state.h"
+#include "trainer/step/estimate.h"
+
+namespace spantrain {
+
+// All that is known and checked before the first file is written.
+struct Job {
+  SavedState state;  // where it starts, with the recipe as it is now
+  Start start;
+  bool has_starting_model;  // whether model.from still holds what the run began with
+  Inputs inputs;
+  Plan plan;
+  std::vector<StoredMoments> moments;
+  Device device;
+  std::optional<Index> stop_after;
+  bool profile;
+};
+
+}  // namespace spantrain

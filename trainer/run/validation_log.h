@@ -1,0 +1,37 @@
+// validations.jsonl: each validation loss. Unlike metrics.jsonl it has step 0, and says which losses can be compared.
+#pragma once
+
+#include <filesystem>
+#include <functional>
+#include <map>
+#include <optional>
+#include <string>
+
+#include "core/index.h"
+
+namespace spantrain {
+
+struct ValidatedStep {
+  double loss = 0;
+  std::string rows;  // what it was measured on: only losses on the same rows can be compared
+};
+
+class ValidationLog {
+ public:
+  // Drops the steps after `last_step`.
+  ValidationLog(std::filesystem::path path, Index last_step);
+
+  // In the place of any earlier one of that step.
+  void add(Index step, const ValidatedStep& result);
+  const std::map<Index, ValidatedStep>& steps() const { return steps_; }
+  // Whether the step has a loss on the rows of the newest one.
+  bool competes(Index step) const;
+  // Among the steps that compete and are `at_hand`: the lowest finite loss, then the latest.
+  std::optional<Index> best(const std::function<bool(Index step)>& at_hand) const;
+
+ private:
+  std::filesystem::path path_;
+  std::map<Index, ValidatedStep> steps_;
+};
+
+}  // namespace spantrain
