@@ -42,6 +42,42 @@ void copy_to_folder(const fs::path& folder, const std::map<std::string, Base::En
   write_safetensors(folder / kWeightsFile, std::move(copies));
 }
 
+// A base that a run has copied for itself is a weights file without a model's other files.
+bool is_copied_base(const fs::path& folder) { return holds_weights(folder) && !fs::exists(folder / "config.json"); }
+
+// Another run may be removed at any time, and replaces its export when it is extended.
+bool is_in_another_run(const fs::path& folder, const fs::path& run) {
+  const fs::path owner = fs::canonical(folder).parent_path();
+  return fs::exists(owner / "recipe.yaml") && fs::exists(owner / "metrics.jsonl") && !fs::equivalent(owner, run);
+}
+
+bool holds_copy_of(const fs::path& folder, const ModelConfig& config,
+                   const std::map<std::string, Base::Entry>& entries) {
+  if (!is_copied_base(folder)) return false;
+  try {
+    std::map<std::string, Base::Entry> copies = entries;
+    read_from_folder(folder, config, copies);
+    return std::ranges::all_of(entries, [&copies](const auto& entry) {
+      return entry.second.tensor.values() == copies.at(entry.first).tensor.values();
+    });
+  } catch (const InputError&) {
+    return false;
+  }
+}
+
+// Into `run`/base, or base-2 and so on if that holds something else. A job that was killed may have left the copy.
+void copy_into_run(Base& base, const ModelConfig& config, const fs::path& run) {
+  const auto is_free = [](const fs::path& folder) {
+    return !fs::exists(fs::symlink_status(folder)) || (fs::is_directory(folder) && fs::is_empty(folder));
+  };
+  fs::path folder = run / "base";
+  for (int number = 2; !is_free(folder) && !holds_copy_of(folder, config, base.entries); ++number)
+    folder = run / fmt::format("base-{}", number);
+  if (is_free(folder)) copy_to_folder(folder, base.entries);
+  base.folder = fs::canonical(folder);
+  read_from_folder(base.folder, config, base.entries);
+}
+
 void take_base(StoredModel& model, Base base) {
   for (auto* tensors : {&model.weights, &model.extras.passengers}) {
     for (StoredTensor& tensor : *tensors) {
@@ -59,19 +95,19 @@ void choose_base(StoredModel& start, Model& model, const fs::path& run) {
   for (const Parameter* parameter : model.parameters()) {
     if (parameter->frozen && parameter->role != Role::buffer) unchanging.insert(parameter->name);
   }
-  if (unchanging.empty() || start.weights.empty() || !start.extras.base.entries.empty()) return;
+  if (unchanging.empty() || start.weights.empty()) return;
 
-  Base base;
-  for (const StoredTensor& tensor : start.weights) {
-    if (unchanging.contains(tensor.name)) base.entries[tensor.name].tensor = tensor;
+  Base base = start.extras.base;
+  if (base.entries.empty()) {
+    for (const StoredTensor& tensor : start.weights) {
+      if (unchanging.contains(tensor.name)) base.entries[tensor.name].tensor = tensor;
+    }
+    for (const StoredTensor& tensor : start.extras.passengers) base.entries[tensor.name].tensor = tensor;
+    base.folder = fs::weakly_canonical(fs::absolute(start.path));
+  } else if (!is_in_another_run(base.folder, run)) {
+    return;
   }
-  for (const StoredTensor& tensor : start.extras.passengers) base.entries[tensor.name].tensor = tensor;
-  const bool is_own_base = fs::is_directory(start.path);
-  base.folder = fs::weakly_canonical(fs::absolute(is_own_base ? start.path : run / "base"));
-  if (!is_own_base) {
-    copy_to_folder(base.folder, base.entries);
-    read_from_folder(base.folder, start.config, base.entries);
-  }
+  if (!fs::is_directory(base.folder) || is_in_another_run(base.folder, run)) copy_into_run(base, start.config, run);
   for (auto& entry : base.entries) entry.second.checksum = checksum_of(entry.second.tensor);
   take_base(start, std::move(base));
 }
@@ -84,7 +120,8 @@ void attach_base(StoredModel& model, const fs::path& named) {
   if (is_hub_name(named)) {
     if (std::ranges::none_of(places, holds_weights)) places = {local_path(named, HubFiles::model)};
   } else if (!named.empty() && holds_weights(resolve_snapshot(named))) {
-    places = {resolve_snapshot(named)};
+    std::erase_if(places, [](const fs::path& place) { return !is_copied_base(place); });
+    places.push_back(resolve_snapshot(named));
   }
 
   std::string fault = fmt::format("it is missing: {} holds no weights", recorded.folder.string());

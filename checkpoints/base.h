@@ -9,13 +9,14 @@
 namespace spantrain {
 
 // For a run with `model.from`, after load_weights(start, model): fills start.extras.base, for stored_from(). Does
-// nothing if no weight is frozen, or if `start` has a base already, as on a resume. A Hugging Face folder is its own
-// base. A checkpoint may be pruned, so its frozen weights are copied, once, to the folder `run`/base.
+// nothing if no weight is frozen. A Hugging Face folder is its own base, and a resumed run keeps the base that it has.
+// But a checkpoint may be pruned and another run's folder may change, so frozen weights that lie in either are copied,
+// once, into the folder `run`.
 void choose_base(StoredModel& start, Model& model, const std::filesystem::path& run);
 
 // For the model of a checkpoint, whose base weights cannot be read before this: finds the base and verifies every
 // checksum, or throws an InputError that says what to do. `named` is model.from; if that is a folder of weights, the
-// base is looked for there alone. Does nothing for a model without a base.
+// base is looked for only there and in the run's own copy. Does nothing for a model without a base.
 void attach_base(StoredModel& model, const std::filesystem::path& named = {});
 
 // Verifies the checksums of a base that is chosen or attached.

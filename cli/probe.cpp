@@ -84,12 +84,21 @@ ProbeOutput forward_backward(Model& model, const ProbeInput& input, const StepOp
   return output;
 }
 
-void run_probe(const ProbeOptions& options) {
+// Whether the file may be replaced: it is missing, empty, a pipe or a device, or an earlier probe's output.
+bool is_free_for_probe(const std::filesystem::path& file) {
   std::error_code absent;
-  const bool is_weights = options.out.filename().string().starts_with("model") &&
-                          std::filesystem::exists(options.out, absent) &&
-                          std::filesystem::exists(options.out.parent_path() / "config.json", absent);
-  require(!is_weights, "--out {} holds a model's weights; name another file", options.out.string());
+  if (!std::filesystem::is_regular_file(file, absent) || std::filesystem::is_empty(file)) return true;
+  try {
+    return std::ranges::count(read_safetensors(file), "logits", &StoredTensor::name) > 0;
+  } catch (const InputError&) {
+    return false;
+  }
+}
+
+void run_probe(const ProbeOptions& options) {
+  require(is_free_for_probe(options.out),
+          "--out {} holds a model's weights or other data, not an earlier probe's output; name another file",
+          options.out.string());
   const OpenedModel opened =
       open_model(options.model, open_device(options.engine.device), options.engine.sets, Use::gradients);
   Model& model = *opened.model;

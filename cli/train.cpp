@@ -3,6 +3,7 @@
 
 #include <utility>
 #include "checkpoints/base.h"
+#include "checkpoints/hub/name.h"
 #include "checkpoints/run_folder.h"
 #include "cli/commands.h"
 #include "config/shipped.h"
@@ -105,7 +106,7 @@ Start start_of(const TrainOptions& options, const RunFolder& folder, const std::
 // A run remembers the fingerprint of the model that it began with. Returns whether model.from still has it.
 bool keep_first_fingerprint(const SavedState& saved, SavedState& state) {
   const auto first = saved.files.find(saved.recipe.model_from);
-  if (first == saved.files.end()) return std::filesystem::exists(state.recipe.model_from);
+  if (first == saved.files.end()) return is_hub_name(state.recipe.model_from);
   return std::exchange(state.files[state.recipe.model_from], first->second) == first->second;
 }
 

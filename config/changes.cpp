@@ -1,13 +1,18 @@
 #include "config/changes.h"
 
+#include <algorithm>
 #include <set>
 
+#include <zlib.h>
 #include "checkpoints/hub/name.h"
 #include "config/sections.h"
 #include "config/stages.h"
 #include "core/files.h"
 #include "core/random.h"
 #include "core/text.h"
+#include "data/needle_task.h"
+#include "data/needles/key_words.h"
+#include "data/prose.h"
 
 namespace spantrain {
 namespace {
@@ -15,7 +20,10 @@ namespace {
 namespace fs = std::filesystem;
 using Values = std::map<std::string, std::string>;
 
-// The size and both ends of a file: weights and corpora are too large to read whole at every start.
+constexpr const char* kDefaultProse = "the default prose";
+constexpr const char* kDefaultWords = "the default list of key words";
+
+// The size and both ends of a file: weights are too large to read whole at every start.
 std::uint64_t digest(const fs::path& path, std::uint64_t so_far) {
   constexpr std::size_t kEnd = std::size_t{4} << 20;
   const MappedFile file(path);
@@ -24,7 +32,19 @@ std::uint64_t digest(const fs::path& path, std::uint64_t so_far) {
   return Random(head, bytes.substr(bytes.size() - std::min(kEnd, bytes.size()))).bits();
 }
 
-std::string fingerprint(const fs::path& path) {
+uLong checksum_whole(const fs::path& path, uLong so_far) {
+  constexpr std::size_t kPiece = std::size_t{1} << 20;
+  const MappedFile file(path);
+  for (std::size_t start = 0; start < file.bytes().size(); start += kPiece) {
+    const std::string_view piece = file.bytes().substr(start, kPiece);
+    so_far = crc32_z(so_far, reinterpret_cast<const Bytef*>(piece.data()), piece.size());
+    file.release(piece);
+  }
+  return so_far;
+}
+
+// "ENDS" for a model, and "ENDS:WHOLE" for data. The first release stored only the ends of both.
+std::string fingerprint(const fs::path& path, bool is_data) {
   std::set<fs::path> files;
   if (fs::is_directory(path)) {
     for (auto entry = fs::recursive_directory_iterator(path, fs::directory_options::skip_permission_denied);
@@ -40,7 +60,37 @@ std::string fingerprint(const fs::path& path) {
   }
   std::uint64_t sum = 0;
   for (const fs::path& file : files) sum = digest(file, sum);
-  return fmt::format("{:016x}", sum);
+  if (!is_data) return fmt::format("{:016x}", sum);
+  uLong whole = 0;
+  for (const fs::path& file : files) whole = checksum_whole(file, whole);
+  return fmt::format("{:016x}:{:08x}", sum, whole);
+}
+
+bool is_same_content(std::string_view first, std::string_view second) {
+  return first.empty() == second.empty() && (first.starts_with(second) || second.starts_with(first));
+}
+
+// What a stage takes from Debian's packages, which an upgrade may change.
+std::vector<std::string> defaults_in_use(const DataSettings& data) {
+  const auto needs_prose = [](const WeightedTask& task) {
+    return needle_task(task.name).haystack == HaystackKind::essay;
+  };
+  std::vector<std::string> names;
+  if (data.haystack.empty() && std::ranges::any_of(data.tasks, needs_prose)) names.emplace_back(kDefaultProse);
+  if (!data.tasks.empty() && (data.adjectives.empty() || data.nouns.empty())) names.emplace_back(kDefaultWords);
+  return names;
+}
+
+// Nothing if the package is missing: that is reported when the data is opened.
+std::optional<std::string> fingerprint_default(const std::string& name) {
+  try {
+    const KeyWords words = name == kDefaultWords ? read_key_words({}, {}) : KeyWords();
+    const std::string text = name == kDefaultProse ? read_prose({}, ProsePart::training)
+                                                   : join(words.adjectives, " ") + join(words.nouns, " ");
+    return fmt::format("{:016x}", Random(0, text).bits());
+  } catch (const InputError&) {
+    return std::nullopt;
+  }
 }
 
 // Those that shape the samples, by key.
@@ -101,6 +151,11 @@ class Comparison {
     if (was == is && old.data.tasks != stage.data.tasks) note(prefix + "data.tasks", "in one order", "in another");
     auto files = data_files(stage.data);
     for (const auto& [key, path] : data_files(old.data)) compare_file(prefix + key, path, files[key]);
+    for (const std::string& name : defaults_in_use(old.data)) {
+      if (before_.files.contains(name) && now_.files.contains(name) && before_.files.at(name) != now_.files.at(name))
+        differences_.push_back(
+            fmt::format("{}data: {} on this machine is not what the run has trained on", prefix, name));
+    }
     if (steps_done && stage.steps < *steps_done) {
       differences_.push_back(fmt::format("{}steps: now {}, but {} are done", prefix, stage.steps, *steps_done));
     }
@@ -125,7 +180,7 @@ class Comparison {
     const auto content = [](const Fingerprints& files, const fs::path& path) {
       return files.contains(path) ? files.at(path) : "";
     };
-    if (content(before_.files, was) == content(now_.files, is)) return;
+    if (is_same_content(content(before_.files, was), content(now_.files, is))) return;
     if (was != is) return note(key, was, is);
     differences_.push_back(fmt::format("{}: the content of {} has changed", key, is.string()));
   }
@@ -145,13 +200,21 @@ class Comparison {
 }  // namespace
 
 Fingerprints fingerprint_files(const Recipe& recipe) {
-  std::set<fs::path> paths = {recipe.model_from, recipe.tokenizer};
+  std::set<fs::path> paths;
+  std::set<std::string> defaults;
   for (const Stage& stage : recipe.stages) {
     for (const auto& entry : data_files(stage.data)) paths.insert(entry.second);
+    for (const std::string& name : defaults_in_use(stage.data)) defaults.insert(name);
   }
   Fingerprints files;
+  for (const fs::path& path : {recipe.model_from, recipe.tokenizer}) {
+    if (fs::exists(path)) files[path] = fingerprint(path, false);
+  }
   for (const fs::path& path : paths) {
-    if (fs::exists(path)) files[path] = fingerprint(path);
+    if (fs::exists(path)) files[path] = fingerprint(path, true);
+  }
+  for (const std::string& name : defaults) {
+    if (const std::optional<std::string> content = fingerprint_default(name)) files[name] = *content;
   }
   return files;
 }

@@ -11,7 +11,7 @@ namespace spantrain {
 // By path, a digest of what a file or folder holds. It tells a moved file from another one, and an edited one.
 using Fingerprints = std::map<std::string, std::string>;
 
-// Of the recipe's files that exist.
+// Of the recipe's files that exist, and of the default prose and key words if it uses them.
 Fingerprints fingerprint_files(const Recipe& recipe);
 
 struct RecipeVersion {

@@ -218,6 +218,21 @@ InferenceState Model::start_sequence(Index capacity) const {
   return state;
 }
 
+// [read_count, hidden], of the last of `tokens`.
+Variable Model::extend_hidden(Tape& tape, Relay& relay, InferenceState& state, std::span<const Index> tokens,
+                              Index read_count, bool skip_unread_rows, Readings* readings) const {
+  const Index count = std::ssize(tokens);
+  const Index starts[] = {0, count};
+  std::vector<Index> read_rows(read_count);
+  std::iota(read_rows.begin(), read_rows.end(), count - read_count);
+  const Pass pass{
+      .starts = starts, .read_rows = read_rows, .past = state.length, .readings = readings, .rotary = rotary()};
+  Variable hidden = final_hidden(tape, relay, tokens, pass, skip_unread_rows, false, &state);
+  state.length += count;
+  if (readings != nullptr) number_layers(*readings, config_.attention_layers());
+  return hidden;
+}
+
 std::vector<float> Model::extend(InferenceState& state, std::span<const Index> tokens, Index logit_rows,
                                  bool skip_unread_rows, Readings* readings) const {
   const Index count = std::ssize(tokens);
@@ -225,20 +240,32 @@ std::vector<float> Model::extend(InferenceState& state, std::span<const Index> t
   require_known(tokens, config_.vocab_size);
   if (readings != nullptr) readings->clear();
   if (count == 0) return {};
-  const Index starts[] = {0, count};
-  std::vector<Index> read_rows(logit_rows);
-  std::iota(read_rows.begin(), read_rows.end(), count - logit_rows);
 
   agree_on_pass(true);
   Tape tape(false);
   Relay relay(groups_, tape);
-  const Pass pass{
-      .starts = starts, .read_rows = read_rows, .past = state.length, .readings = readings, .rotary = rotary()};
-  const Variable hidden = final_hidden(tape, relay, tokens, pass, skip_unread_rows, false, &state);
-  state.length += count;
-  if (readings != nullptr) number_layers(*readings, config_.attention_layers());
+  const Variable hidden = extend_hidden(tape, relay, state, tokens, logit_rows, skip_unread_rows, readings);
   const Region region("head");
   return head_(tape, hidden, DType::fp32).value.download();
+}
+
+std::vector<float> Model::extend_scoring(InferenceState& state, std::span<const Index> tokens,
+                                         std::span<const Index> targets) const {
+  ensure(!tokens.empty() && targets.size() == tokens.size(), "scoring needs tokens, and a target for each");
+  require_known(tokens, config_.vocab_size);
+  require_known(targets, config_.vocab_size);
+
+  agree_on_pass(true);
+  Tape tape(false);
+  Relay relay(groups_, tape);
+  const ops::HeadScores scores = ops::score_head(
+      extend_hidden(tape, relay, state, tokens, std::ssize(tokens), false, nullptr),
+      [this](Tape& on, const Variable& hidden) { return head_(on, hidden, DType::fp32); }, config_.vocab_size, targets,
+      1, false);
+  const std::vector<float> pairs = scores.by_row.download();
+  std::vector<float> losses(tokens.size());
+  for (std::size_t row = 0; row < losses.size(); ++row) losses[row] = pairs[2 * row];
+  return losses;
 }
 
 }  // namespace spantrain

@@ -92,6 +92,9 @@ class Model {
   // [logit_rows, vocabulary] of the last `logit_rows` of them. `readings` is set to what attention read for those.
   std::vector<float> extend(InferenceState& state, std::span<const Index> tokens, Index logit_rows,
                             bool skip_unread_rows = true, Readings* readings = nullptr) const;
+  // The same, but returns each token's cross-entropy with its target. The logits of all rows never exist at once.
+  std::vector<float> extend_scoring(InferenceState& state, std::span<const Index> tokens,
+                                    std::span<const Index> targets) const;
 
   // Ranks may call forward() and extend() as often as each likes. Then all call this, which lends the others this
   // rank's weights until they are done too. No other collective may come in between.
@@ -101,6 +104,8 @@ class Model {
   Variable final_hidden(Tape& tape, Relay& relay, std::span<const Index> tokens, const Pass& pass,
                         bool skip_unread_rows, bool recompute, InferenceState* state) const;
 
+  Variable extend_hidden(Tape& tape, Relay& relay, InferenceState& state, std::span<const Index> tokens,
+                         Index read_count, bool skip_unread_rows, Readings* readings) const;
   StepResult run(Tape& tape, const Batch& batch, const StepOptions& options) const;
   const Rotary* rotary() const { return rotary_ ? &*rotary_ : nullptr; }
   StepResult empty_result() const;

@@ -6,14 +6,13 @@
 #include "core/text.h"
 #include "data/prose.h"
 #include "distributed/ranks.h"
-#include "kernels/cross_entropy/cross_entropy.h"
 #include "trainer/eval/eval_progress.h"
 
 namespace spantrain {
 namespace {
 
 constexpr Index kFirstRangeEnd = 64;
-constexpr Index kMostLogits = Index{1} << 26;
+constexpr Index kScoredChunk = 8192;
 
 std::string read_scored_text(const std::filesystem::path& path) {
   if (path.empty()) return read_prose(path, ProsePart::held_out);
@@ -59,14 +58,13 @@ std::uint64_t TextEvaluation::digest() const {
 std::optional<TextScore> TextEvaluation::score(const Model& model, const std::function<bool()>& should_stop) const {
   TextScore score{length_, std::ssize(tokens_) / length_, 0, position_ranges(length_)};
   const Index ranges = std::ssize(score.by_position);
-  const Index chunk = std::clamp<Index>(kMostLogits / model.config().vocab_size, 1, 8192);
   EvalProgress progress(score.samples, "loss", 4);
   for (Index first = 0; first < score.samples; first += world().size) {
     const Index count = std::min<Index>(world().size, score.samples - first);
     const bool has_piece = world().rank < count;
     std::optional<std::vector<float>> losses;
     if (has_piece)
-      losses = token_losses(model, std::span(tokens_).subspan((first + world().rank) * length_, length_), chunk,
+      losses = token_losses(model, std::span(tokens_).subspan((first + world().rank) * length_, length_), kScoredChunk,
                             should_stop);
     model.keep_company();
     if (on_any_rank(has_piece && !losses)) return std::nullopt;
@@ -99,12 +97,9 @@ std::optional<std::vector<float>> token_losses(const Model& model, std::span<con
   for (Index first = 0; first < count; first += chunk) {
     if (should_stop && should_stop()) return std::nullopt;
     const Index rows = std::min(chunk, count - first);
-    const Tensor logits(rows, model.config().vocab_size, DType::fp32, Device::cpu);
-    logits.upload(model.extend(state, tokens.subspan(first, rows), rows));
-    const Tensor scores(rows, 2, DType::fp32, Device::cpu);
-    kernels::cross_entropy(logits, Tensor::of_indices(tokens.subspan(first + 1, rows), 1, Device::cpu), 1, scores);
-    const std::vector<float> values = scores.download();
-    for (Index row = 0; row < rows; ++row) losses.push_back(values[2 * row]);
+    const std::vector<float> part =
+        model.extend_scoring(state, tokens.subspan(first, rows), tokens.subspan(first + 1, rows));
+    losses.insert(losses.end(), part.begin(), part.end());
   }
   return losses;
 }
