@@ -9,8 +9,14 @@ target_link_libraries(spantrain_checkpoints
   PUBLIC spantrain_layers nlohmann_json::nlohmann_json
   PRIVATE CURL::libcurl HDF5::HDF5 OpenSSL::Crypto ZLIB::ZLIB)
 
-set(modelling_file modelling/modeling_nemotron_h_superlinear.py)
-set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${modelling_file})
-file(READ ${modelling_file} modelling_code)
-configure_file(modelling/modelling.cpp.in modelling.cpp @ONLY)
-target_sources(spantrain_checkpoints PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/modelling.cpp)
+file(GLOB modelling_files CONFIGURE_DEPENDS modelling/*.py)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${modelling_files})
+foreach(file ${modelling_files})
+  cmake_path(GET file FILENAME name)
+  file(READ ${file} code)
+  string(APPEND modelling_entries "{\"${name}\", R\"python(${code})python\"},\n")
+endforeach()
+configure_file(modelling/files.cpp.in modelling_files.cpp @ONLY)
+target_sources(spantrain_checkpoints PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/modelling_files.cpp)
+# Outside the module's unit, so that a change to the Python compiles little.
+set_property(SOURCE ${CMAKE_CURRENT_BINARY_DIR}/modelling_files.cpp PROPERTY SKIP_UNITY_BUILD_INCLUSION ON)

@@ -97,10 +97,10 @@ void settle_code(const Family& family, const json& source, json& config, Files& 
                                   }))) {
     config["auto_map"] = auto_map;
   }
-  if (type != "nemotron_h_superlinear") return;
-  files[fmt::format("{}.py", kModellingModule)] = modelling_code();
-  config["auto_map"] = {{"AutoConfig", fmt::format("{}.NemotronHSuperlinearConfig", kModellingModule)},
-                        {"AutoModelForCausalLM", fmt::format("{}.NemotronHSuperlinearForCausalLM", kModellingModule)}};
+  if (type != family.superlinear_type()) return;
+  for (const auto& [name, code] : modelling_files(family.model_type)) files[name] = code;
+  const std::string classes = fmt::format("{}.{}Superlinear", modelling_module(family.model_type), family.class_name);
+  config["auto_map"] = {{"AutoConfig", classes + "Config"}, {"AutoModelForCausalLM", classes + "ForCausalLM"}};
 }
 
 // The source's own stays as it is, unless it would let generation run past the end of a turn.

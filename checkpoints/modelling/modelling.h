@@ -1,11 +1,18 @@
-// The Python file that a Superlinear export ships, so that transformers can run it.
+// The Python files that a Superlinear export ships, so that transformers can run it.
 #pragma once
+
+#include <map>
+#include <string>
 
 namespace spantrain {
 
-inline constexpr const char* kModellingModule = "modeling_nemotron_h_superlinear";
+// The module that holds the classes of one family, such as "llama".
+std::string modelling_module(const std::string& family);
 
-// The text of that module, which CMake builds into the program.
-const char* modelling_code();
+// By name: that module's file, and the files that all families share.
+std::map<std::string, std::string> modelling_files(const std::string& family);
+
+// Every Python file of this folder, by name. CMake builds them into the program.
+const std::map<std::string, std::string>& all_modelling_files();
 
 }  // namespace spantrain

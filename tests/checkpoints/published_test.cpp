@@ -151,7 +151,8 @@ TEST_CASE_FIXTURE(Published, "code goes along only with the model_type that it i
   write_hugging_face(out, stored);
   CHECK(exported("config.json")["model_type"] == "nemotron_h_superlinear");
   CHECK_FALSE(fs::exists(out / "remote.py"));
-  REQUIRE(read_bytes(out / kModelling) == modelling_code());
+  for (const auto& [name, code] : modelling_files("nemotron_h")) REQUIRE(read_bytes(out / name) == code);
+  CHECK_FALSE(fs::exists(out / "modeling_llama_superlinear.py"));
   const json auto_map = exported("config.json")["auto_map"];
   CHECK(auto_map.size() == 2);
   for (const json& target : auto_map) {
@@ -164,7 +165,7 @@ TEST_CASE_FIXTURE(Published, "code goes along only with the model_type that it i
   write_hugging_face(out, stored);
   CHECK(bits_in(out) == bits_in(source));
   CHECK_FALSE(exported("config.json").contains("auto_map"));
-  CHECK_FALSE(fs::exists(out / kModelling));
+  for (const auto& file : all_modelling_files()) CHECK_FALSE(fs::exists(out / file.first));
 }
 
 TEST_CASE_FIXTURE(Published, "search queries that are gained on disk are those of a model, in q_proj's type") {

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from transformers import AutoTokenizer
 
-from parity.models import DENSE, draw
-from parity.verdict import Verdict, holds
-from parity.workshop import Workshop
+from tests.parity.models import DENSE, draw
+from tests.parity.verdict import Verdict, holds
+from tests.parity.workshop import Workshop
 
 AWKWARD = (
     "<|im_start|>user\nIt's 12345.67 km/h, isn't it ?\r\n\r\n\tHTTPServer camelCase  two   spaces</s>"
@@ -18,7 +18,7 @@ AWKWARD = (
 
 
 def compare(shop: Workshop, what: str, export: Path) -> Verdict:
-    text = AWKWARD + (Path(__file__).parents[1] / "LICENSE").read_text() + shop.prose(500)
+    text = AWKWARD + (Path(__file__).parents[2] / "LICENSE").read_text() + shop.prose(500)
     ours = json.loads(shop.spantrain("tokenize", "--tokenizer", export, shop.write("text.txt", text)))
     tokenizer = AutoTokenizer.from_pretrained(export, trust_remote_code=True)
     same = tokenizer(text)["input_ids"] == ours and tokenizer.decode(ours) == text

@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from safetensors.torch import load_file
 
-from parity.models import DENSE, MOE, SUPERLINEAR, Sample, draw, load, probe, spans, steps
-from parity.verdict import Tensors, Verdict, agree, relative_error, within, worst_error
-from parity.workshop import Workshop
+from tests.parity.models import DENSE, MOE, SUPERLINEAR, Sample, draw, load, probe, spans, steps
+from tests.parity.verdict import Tensors, Verdict, agree, relative_error, within, worst_error
+from tests.parity.workshop import Workshop
 
 NANO_BIAS = 56.75  # about that of the published routers, where bf16 has steps of 0.25
 CASES = {

@@ -1,4 +1,4 @@
-"""Twenty steps of AdamW with clipping and decay, here and in PyTorch. Every batch holds the same four rows."""
+"""Steps of AdamW with clipping and decay, here and in PyTorch. Every batch holds the same four rows."""
 
 import json
 import shutil
@@ -10,11 +10,12 @@ import torch
 from tokenizers import Tokenizer
 from torch import Tensor
 
-from parity.models import DENSE, MOE, SUPERLINEAR, Sample, Settings, as_stored, draw, load, logits_of
-from parity.verdict import Tensors, Verdict, agree, holds, within
-from parity.workshop import Workshop
+from tests.parity.families import FAMILIES, POOLED
+from tests.parity.models import DENSE, MOE, SUPERLINEAR, Sample, Settings, as_stored, draw, load, logits_of
+from tests.parity.verdict import Tensors, Verdict, agree, holds, within
+from tests.parity.workshop import Workshop
 
-STEPS = 20
+STEPS, FEW_STEPS = 20, 4
 LR, BETAS, DECAY, CLIP = 1e-3, (0.9, 0.98), 0.1, 0.5
 RANK, ALPHA = 4, 8
 LOSS_TOLERANCE = 1e-4
@@ -33,7 +34,7 @@ class Peer:
     def merged(self) -> Tensors:
         weights = {name: parameter.clone() for name, parameter in self.model.named_parameters()}
         for name, tensor in weights.items():
-            changes = [self.change(stored, part) for stored, part in as_stored({name: tensor}).items()]
+            changes = [self.change(stored, part) for stored, part in as_stored(self.model, {name: tensor}).items()]
             weights[name] = tensor + torch.stack(changes).view_as(tensor)
         return weights
 
@@ -45,12 +46,12 @@ class Peer:
         inputs = {"input_ids": torch.tensor([tokens]), "use_cache": False}
         return torch.func.functional_call(self.model, self.merged(), kwargs=inputs).logits[0]
 
-    def train(self, rows: list[list[int]]) -> Iterator[tuple[float, float]]:
+    def train(self, rows: list[list[int]], steps: int) -> Iterator[tuple[float, float]]:
         """Yields each step's loss and gradient norm."""
         groups = [{"params": [each], "weight_decay": DECAY if each.ndim > 1 else 0} for each in self.trained]
         optimizer = torch.optim.AdamW(groups, lr=LR, betas=BETAS)
         targets = torch.tensor([token for row in rows for token in row[1:]])
-        for _ in range(STEPS):
+        for _ in range(steps):
             optimizer.zero_grad()
             loss = torch.nn.functional.cross_entropy(torch.cat([self.logits(row[:-1]) for row in rows]), targets)
             loss.backward()
@@ -67,7 +68,7 @@ def starting_adapters(run: Path) -> Tensors:
 
 
 def compare(
-    shop: Workshop, what: str, settings: Settings, *, lora: bool = False, frozen: str | None = None
+    shop: Workshop, what: str, settings: Settings, *, lora: bool = False, frozen: str | None = None, steps: int = STEPS
 ) -> Iterator[Verdict]:
     folder = draw(shop.new_path("model"), settings)
     shutil.copy(shop.own_tokenizer, folder)
@@ -77,7 +78,7 @@ def compare(
         "model": {"from": str(folder)},
         "data": {"file": str(shop.text_rows(texts)), "overlong": "error"},
         "optimizer": optimizer,
-        "stages": [{"length": 512, "steps": STEPS, "batch": len(texts), "micro_batch": 2}],
+        "stages": [{"length": 512, "steps": steps, "batch": len(texts), "micro_batch": 2}],
     }
     recipe |= {"lora": {"rank": RANK, "alpha": ALPHA}} if lora else {}
     recipe |= {"freeze": [frozen]} if frozen else {}
@@ -87,12 +88,12 @@ def compare(
 
     tokenizer = Tokenizer.from_file(str(shop.own_tokenizer))
     rows = [[*tokenizer.encode(text).ids, peer.model.config.eos_token_id] for text in texts]
-    losses, norms = torch.tensor(list(peer.train(rows)), dtype=torch.float64).T
+    losses, norms = torch.tensor(list(peer.train(rows, steps)), dtype=torch.float64).T
     lines = [json.loads(line) for line in (run / "metrics.jsonl").read_text().splitlines()]
     ours = torch.tensor([line["loss"] for line in lines if "grad_norm" in line], dtype=torch.float64)
     note = f"from {losses[0]:.2f} to {losses[-1]:.2f}, {int((norms > CLIP).sum())} steps clipped"
-    yield within(f"{what}: loss over {STEPS} steps", float((ours - losses).abs().max()), LOSS_TOLERANCE, note)
-    if not (norms > CLIP).any() or bool(peer.adapters) != lora:
+    yield within(f"{what}: loss over {steps} steps", float((ours - losses).abs().max()), LOSS_TOLERANCE, note)
+    if (steps == STEPS and not (norms > CLIP).any()) or bool(peer.adapters) != lora:
         yield holds(f"{what}: clipping and adapters were at work", False)
 
     sample = Sample(rows[-1], list(range(len(rows[-1]))))
@@ -105,3 +106,11 @@ def check(shop: Workshop) -> Iterator[Verdict]:
     yield from compare(shop, "MoE, experts frozen", MOE, frozen="mixer.experts")
     yield from compare(shop, "Superlinear with MoE", SUPERLINEAR)
     yield from compare(shop, "Superlinear with MoE, LoRA", SUPERLINEAR, lora=True)
+
+
+def check_families(shop: Workshop) -> Iterator[Verdict]:
+    for family, settings in FAMILIES.items():
+        yield from compare(shop, f"{family}, LoRA", settings, lora=True, steps=FEW_STEPS)
+    yield from compare(shop, "llama, tied", FAMILIES["llama"] | {"tie_word_embeddings": True}, steps=FEW_STEPS)
+    yield from compare(shop, "granitemoehybrid", FAMILIES["granitemoehybrid"], steps=FEW_STEPS)
+    yield from compare(shop, "llama, pooled search, LoRA", FAMILIES["llama"] | POOLED, lora=True, steps=FEW_STEPS)

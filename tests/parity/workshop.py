@@ -10,8 +10,8 @@ from pathlib import Path
 
 from safetensors.torch import load_file
 
-from parity.models import SIZES, Sample
-from parity.verdict import Tensors
+from tests.parity.models import SIZES, Sample
+from tests.parity.verdict import Tensors
 
 WORDS = "the a magic number of span window anchor key is hidden in 7 42 1984 naïve Ελλάδα 東京 , . ?"
 
@@ -46,7 +46,7 @@ class Workshop:
             raise RuntimeError(f"spantrain {arguments[0]} exited with {done.returncode}: {done.stderr.decode()}")
         return done.stdout.decode()
 
-    def probe(self, model: Path, sample: Sample, *flags: str) -> Tensors:
+    def probe(self, model: str | Path, sample: Sample, *flags: str) -> Tensors:
         request = self.write("input.json", json.dumps(vars(sample)))
         out = self.new_path("probe.safetensors")
         self.spantrain("probe", model, "--input", request, "--out", out, "--threads", "1", *flags)

@@ -9,9 +9,9 @@ import torch
 from safetensors.torch import load_file, save_file
 from transformers import AutoTokenizer
 
-from parity.models import DENSE, MOE, SUPERLINEAR, Sample, Settings, draw, load, logits_of
-from parity.verdict import Tensors, Verdict, agree, holds
-from parity.workshop import Workshop
+from tests.parity.models import DENSE, MOE, SUPERLINEAR, Sample, Settings, draw, load, logits_of
+from tests.parity.verdict import Tensors, Verdict, agree, holds
+from tests.parity.workshop import Workshop
 
 NEW_TOKENS = 40
 

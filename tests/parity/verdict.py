@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 Tensors = dict[str, Tensor]
 
-# Of a tensor's relative error in fp32. Rounding gives about 1e-5; one misplaced key or expert gives 1e-2 or more.
-TOLERANCE = 1e-3
+# Of a tensor's relative error in fp32. Rounding gives up to 1e-5; one misplaced key or expert gives 1e-2 or more.
+TOLERANCE = 3e-5
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,15 @@ def worst_error(got: Tensors, wanted: Tensors) -> tuple[float, str]:
     return max((relative_error(got.get(name), wanted.get(name)), name) for name in got | wanted)
 
 
-def agree(what: str, got: Tensors, wanted: Tensors) -> Verdict:
-    error, name = worst_error(got, wanted)
-    return within(what, error, TOLERANCE, name.replace("backbone.", "") if len(wanted) > 1 else "")
+def with_key_biases_joined(tensors: Tensors) -> Tensors:
+    """Without rotary, a key's bias has only rounding for a gradient. So it is measured as a column of the weight."""
+    joined = dict(tensors)
+    for name in tensors:
+        if name.endswith("k_proj.bias") and (weight := name.removesuffix("bias") + "weight") in tensors:
+            joined[weight] = torch.column_stack([tensors[weight], joined.pop(name)])
+    return joined
+
+
+def agree(what: str, got: Tensors, wanted: Tensors, bound: float = TOLERANCE) -> Verdict:
+    error, name = worst_error(with_key_biases_joined(got), with_key_biases_joined(wanted))
+    return within(what, error, bound, name.replace("backbone.", "") if len(wanted) > 1 else "")

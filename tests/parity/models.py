@@ -1,19 +1,18 @@
 """Small models that transformers draws and saves, and what it computes with them."""
 
+import copy
+import importlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
 import torch
+import transformers
 from torch import Tensor
-from transformers import AutoModelForCausalLM, NemotronHConfig, NemotronHForCausalLM, PreTrainedModel
+from transformers import AutoModelForCausalLM, PreTrainedModel
 
-from checkpoints.modelling.modeling_nemotron_h_superlinear import (
-    NemotronHSuperlinearConfig,
-    NemotronHSuperlinearForCausalLM,
-)
-from parity.verdict import Tensors
+from tests.parity.verdict import Tensors
 
 Settings = dict[str, object]
 
@@ -39,7 +38,7 @@ SIZES: Settings = {
 }
 
 
-def spans(**settings: float) -> Settings:
+def spans(**settings: object) -> Settings:
     """The window is 24 keys unless `sw_index` or `search_power` changes it."""
     return {f"span_attention_{key}": value for key, value in ({"sw_index": 4} | settings).items()}
 
@@ -77,17 +76,23 @@ def redraw(name: str, tensor: Tensor, router_bias: float) -> None:
     elif tensor.ndim == 1:
         tensor.normal_(0 if name.endswith("bias") else 1, 0.2)
     else:
-        tensor.normal_(0, 1 if "embeddings" in name else tensor.shape[-1] ** -0.5)
+        tensor.normal_(0, 1 if "embed" in name else tensor.shape[-1] ** -0.5)
 
 
 def draw(folder: Path, settings: Settings, router_bias: float = 0) -> Path:
+    """A Nemotron-H of SIZES, unless `settings` name another model_type."""
+    keys = dict(settings) if "model_type" in settings else SIZES | settings
+    family = str(keys.pop("model_type", "nemotron_h"))
+    name = transformers.CONFIG_MAPPING[family].__name__.removesuffix("Config")
     if "span_attention_sw_index" in settings:
-        NemotronHSuperlinearConfig.register_for_auto_class()
-        NemotronHSuperlinearForCausalLM.register_for_auto_class("AutoModelForCausalLM")
-        model = NemotronHSuperlinearForCausalLM(NemotronHSuperlinearConfig(**SIZES | settings))
+        module = importlib.import_module(f"checkpoints.modelling.modeling_{family}_superlinear")
+        model_class = getattr(module, f"{name}SuperlinearForCausalLM")
+        model_class.config_class.register_for_auto_class()
+        model_class.register_for_auto_class("AutoModelForCausalLM")
     else:
-        model = NemotronHForCausalLM(NemotronHConfig(**SIZES | settings))
-    for name, tensor in model.state_dict().items():
+        model_class = getattr(transformers, f"{name}ForCausalLM")
+    model = model_class(model_class.config_class(**copy.deepcopy(keys)))
+    for name, tensor in model.state_dict().items():  # a tied weight is drawn last as the head, so logits stay moderate
         redraw(name, tensor, router_bias)
     model.save_pretrained(folder)
     return folder
@@ -102,8 +107,18 @@ def load(folder: Path, dtype: torch.dtype = torch.float32, *, own_code: bool = T
     return model
 
 
-def as_stored(tensors: Tensors) -> Tensors:
+GRANITE_NAMES = {
+    ".experts.gate_up_proj": ".input_linear.weight",
+    ".experts.down_proj": ".output_linear.weight",
+    ".router.weight": ".router.layer.weight",
+}
+
+
+def as_stored(model: PreTrainedModel, tensors: Tensors) -> Tensors:
     """From the library's names and stacked experts to those of the files."""
+    if not model.config.model_type.startswith("nemotron_h"):
+        pattern = "|".join(map(re.escape, GRANITE_NAMES))
+        return {re.sub(pattern, lambda found: GRANITE_NAMES[found[0]], name): each for name, each in tensors.items()}
     stored: Tensors = {}
     for name, tensor in tensors.items():
         name = re.sub(r"^model\.", "backbone.", name)
@@ -124,5 +139,5 @@ def probe(model: PreTrainedModel, sample: Sample) -> Tensors:
     loss = torch.nn.functional.cross_entropy(logits, torch.tensor(sample.tokens[1:])[sample.loss_positions])
     parameters = dict(model.named_parameters())
     found = torch.autograd.grad(loss, list(parameters.values()), materialize_grads=True)
-    gradients = as_stored(dict(zip(parameters, found, strict=True)))
+    gradients = as_stored(model, dict(zip(parameters, found, strict=True)))
     return {"logits": logits, "loss": loss[None]} | {f"grad.{name}": each for name, each in gradients.items()}

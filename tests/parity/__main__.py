@@ -1,4 +1,4 @@
-"""Compares spantrain with transformers on models that are drawn for the purpose. Exits with 1 if any check fails.
+"""Compares spantrain with transformers on random models and on SmolLM2. Exits with 1 if any check fails.
 
 `./run parity score --help` tells how to score an export in transformers.
 """
@@ -14,18 +14,23 @@ from pathlib import Path
 import torch
 import transformers
 
-from parity import exports, modelling, probes, tokens, training
-from parity.verdict import Verdict, holds
-from parity.workshop import Workshop
+from tests.parity import exports, families, modelling, probes, real_model, tokens, training
+from tests.parity.verdict import Verdict, holds
+from tests.parity.workshop import Workshop
 
 Checks = Callable[[Workshop], Iterator[Verdict]]
 GROUPS: dict[str, Checks] = {
     "probe": probes.check_fp32,
     "bf16": probes.check_bf16,
+    "families": families.check_dense,
+    "spans": families.check_superlinear,
     "training": training.check,
+    "tuning": training.check_families,
     "export": exports.check,
     "tokenizer": tokens.check,
     "modelling": modelling.check,
+    "generate": modelling.check_families,
+    "smollm2": real_model.check,
 }
 
 

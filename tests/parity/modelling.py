@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from transformers import AutoModelForCausalLM, DynamicCache, PreTrainedModel
 
-from parity.exports import bits_in, weights_in
-from parity.models import SUPERLINEAR, Sample, Settings, draw, load, logits_of, steps
-from parity.verdict import Tensors, Verdict, agree, holds, within
-from parity.workshop import Workshop
+from tests.parity.exports import bits_in, compare, weights_in
+from tests.parity.families import FAMILIES, POOLED, SHIFTED
+from tests.parity.models import SUPERLINEAR, Sample, Settings, draw, load, logits_of, probe, steps
+from tests.parity.verdict import Tensors, Verdict, agree, holds, within
+from tests.parity.workshop import Workshop
 
 LONG = 8192
 
@@ -58,7 +59,7 @@ def stepwise_logits(model: PreTrainedModel, tokens: Tensor, mask: Tensor) -> Ten
 
 
 @torch.no_grad()
-def check_batches(model: PreTrainedModel) -> Iterator[Verdict]:
+def check_batches(model: PreTrainedModel, label: str = "") -> Iterator[Verdict]:
     tokens = torch.tensor([Sample.draw(300).tokens for _ in range(3)])
     place = torch.arange(300)
     for what, mask in (
@@ -67,7 +68,14 @@ def check_batches(model: PreTrainedModel) -> Iterator[Verdict]:
     ):
         alone = torch.cat([model(row[real][None]).logits[0] for row, real in zip(tokens, mask, strict=True)])
         got = {"at once": model(tokens, attention_mask=mask).logits, "cached": stepwise_logits(model, tokens, mask)}
-        yield agree(f"{what}, at once and cached", {k: v[mask] for k, v in got.items()}, dict.fromkeys(got, alone))
+        yield agree(
+            f"{label}{what}, at once and cached", {k: v[mask] for k, v in got.items()}, dict.fromkeys(got, alone)
+        )
+
+
+@torch.no_grad()
+def check_refusals(model: PreTrainedModel) -> Iterator[Verdict]:
+    tokens, place = torch.tensor([Sample.draw(300).tokens]), torch.arange(300)
     yield refused("packed rows", "packed", lambda: model(tokens, position_ids=(place % 100)[None]))
     yield refused(
         "a static cache", "dynamic", lambda: model.generate(tokens, max_new_tokens=2, cache_implementation="static")
@@ -87,12 +95,12 @@ class LargestResult(TorchFunctionMode):
 
 
 @torch.no_grad()
-def check_memory(model: PreTrainedModel) -> Verdict:
+def check_memory(model: PreTrainedModel, label: str = "") -> Verdict:
     """With padding, for which the library's own attention gets a mask of length x length."""
     tokens = torch.tensor([Sample.draw(LONG).tokens])
     with LargestResult() as largest:
         model(tokens, attention_mask=torch.arange(LONG)[None] > 0)
-    return within(f"{LONG} tokens: the largest tensor, as a share of length x length", largest.elements / LONG**2, 0.1)
+    return within(f"{label}{LONG} tokens: the largest tensor / length^2", largest.elements / LONG**2, 0.1)
 
 
 @torch.no_grad()
@@ -106,16 +114,57 @@ def check_further_steps(shop: Workshop) -> Verdict:
     return agree("3 steps, dense below 150: exported, and cached", {"logits": cached}, {"logits": ours})
 
 
+@torch.no_grad()
+def check_bf16(export: Path, label: str = "") -> Verdict:
+    """Rounding changes some rows' choice of spans or experts, so the median row is the measure."""
+    sample = Sample.draw()
+    exact, rounded = logits_of(load(export), sample), logits_of(load(export, torch.bfloat16), sample)
+    errors = (rounded - exact).norm(dim=1) / exact.norm(dim=1)
+    return within(f"{label}bf16: logits of the median row", float(errors.median()), 0.05)
+
+
 def check(shop: Workshop) -> Iterator[Verdict]:
     export = shop.export(draw(shop.new_path("model"), SUPERLINEAR))
     yield refused("loading without trust_remote_code", "trust_remote_code", lambda: load(export, own_code=False))
     yield from check_loading(shop, export)
-    model, sample = load(export), Sample.draw()
+    model = load(export)
     yield from check_batches(model)
+    yield from check_refusals(model)
     yield check_memory(model)
     yield check_further_steps(shop)
-    # Rounding changes some rows' choice of spans or experts, so the median row is the measure.
-    exact, rounded = logits_of(model, sample).detach(), logits_of(load(export, torch.bfloat16), sample).detach()
-    yield within(
-        "bf16: logits of the median row", float(((rounded - exact).norm(dim=1) / exact.norm(dim=1)).median()), 0.05
-    )
+    yield check_bf16(export)
+
+
+@torch.no_grad()
+def check_beams(model: PreTrainedModel) -> Verdict:
+    """Beam search reorders the cache, and with it what the pooled search has stored."""
+    tokens = torch.tensor([Sample.draw(150).tokens])
+    cached, anew = (model.generate(tokens, max_new_tokens=30, num_beams=3, use_cache=use) for use in (True, False))
+    return holds("pooled: beam search, with and without the cache", torch.equal(cached, anew))
+
+
+def check_recomputation(export: Path) -> Verdict:
+    """Later layers take the pooled search's scores from an earlier one, which is recomputed apart from them."""
+    model, sample = load(export).train(), Sample.draw()
+    plain = probe(model, sample)
+    model.activation_checkpointing_enable()
+    return agree("pooled: gradients under activation checkpointing", probe(model, sample), plain)
+
+
+def check_families(shop: Workshop) -> Iterator[Verdict]:
+    for family, settings in FAMILIES.items():
+        folder = draw(shop.new_path("model"), settings | POOLED)
+        shutil.copy(shop.own_tokenizer, folder)
+        yield from compare(shop, f"{family}, pooled", folder)
+        yield from check_batches(load(folder), f"{family}, pooled: ")
+    yield from check_batches(load(draw(shop.new_path("model"), FAMILIES["llama"] | SHIFTED)), "llama, shifted: ")
+
+    export = shop.export(draw(shop.new_path("model"), FAMILIES["llama"] | POOLED))
+    model, saved = load(export), shop.new_path("saved")
+    model.save_pretrained(saved)
+    yield holds("pooled: save_pretrained, then our export: same bits", bits_in(shop.export(saved)) == bits_in(export))
+    yield from check_refusals(model)
+    yield check_beams(model)
+    yield check_memory(model, "pooled: ")
+    yield check_recomputation(export)
+    yield check_bf16(export, "pooled: ")
