@@ -56,8 +56,8 @@ class HubCase(unittest.TestCase):
         self.environment = {"PATH": os.environ["PATH"], "HOME": str(self.scratch), "CUDA_VISIBLE_DEVICES": ""}
         self.environment |= {"HF_HOME": str(self.scratch / "home"), "HF_ENDPOINT": self.hub.url, "OMP_NUM_THREADS": "1"}
 
-    def new_server(self):
-        server = Hub()
+    def new_server(self, certificate=None):
+        server = Hub(certificate)
         self.addCleanup(server.close)
         return server
 

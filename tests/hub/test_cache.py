@@ -79,6 +79,14 @@ class CacheTest(HubCase):
         self.assertEqual(len(self.hub.downloads()), len(self.fetched()))
         self.assert_whole()
 
+    def test_the_ranks_of_a_job_download_each_file_once(self):
+        recipe = write_recipe(self.scratch, model={"from": NAME}, stages=[{"length": 64, "steps": 1, "batch": 2}])
+        launcher = "mpirun -n 2 --allow-run-as-root --oversubscribe --bind-to none --mca oob_tcp_if_include lo"
+        launcher += " --mca pml ob1 --mca btl self,vader --mca btl_vader_single_copy_mechanism none"
+        self.finish(self.start(*launcher.split(), PROGRAM, "train", recipe, "--out", self.scratch / "run"))
+        self.assertEqual(len(self.hub.downloads()), len(self.fetched()))
+        self.assert_whole()
+
     def test_offline_use(self):
         self.assertIn("HF_HUB_OFFLINE is set", self.spantrain("inspect", NAME, status=2, HF_HUB_OFFLINE="1"))
         self.assertEqual(self.hub.requests, [])

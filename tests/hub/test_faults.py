@@ -135,6 +135,30 @@ class FaultTest(HubCase):
         self.hub.faults["config.json"] = [lambda _: Reply(302, b"", {"Location": "config.json"})] * 20
         self.assertIn("redirected more than", self.spantrain("inspect", NAME, status=1))
 
+    def test_a_certificate_is_checked_and_https_is_never_left(self):
+        pem = str(self.scratch / "server.pem")
+        request = "openssl req -x509 -newkey ed25519 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+        self.finish(self.start(*request.split(), "-keyout", pem, "-out", pem))
+        secure = self.new_server(pem)
+        secure.publish(self.files)
+        self.environment["HF_ENDPOINT"] = secure.url
+        self.assertIn("set SSL_CERT_FILE", self.spantrain("inspect", NAME, status=1))
+        self.assertEqual(secure.requests, [])
+        plain = f"{self.hub.url}/{REPOSITORY}/resolve/main/{WEIGHTS}"
+        secure.faults[WEIGHTS] = [lambda _: Reply(302, b"", {"Location": plain})]
+        self.assertIn("not a safe one", self.spantrain("inspect", NAME, status=1, SSL_CERT_FILE=pem))
+        self.assertEqual(self.hub.requests, [])
+        self.spantrain("inspect", NAME, CURL_CA_BUNDLE=pem)
+        self.assert_whole()
+
+    def test_the_masked_hashes_of_a_gated_model_are_not_kept(self):
+        entries = [entry_of(*file) for file in self.files.items() if file[0] != WEIGHTS]
+        masked = json.dumps([*entries, entry_of(WEIGHTS, self.files[WEIGHTS]) | {"lfs": {"oid": "*" * 64}}]).encode()
+        self.hub.faults["tree"] = [lambda _: Reply(200, masked)] * 2
+        self.assertIn("If the model is gated", self.spantrain("inspect", NAME, status=2))
+        self.spantrain("inspect", NAME)
+        self.assert_whole()
+
     def test_no_name_from_the_server_leaves_the_cache(self):
         escape = "../../../../../escaped"
         for shard in (escape, f"{self.scratch}/escaped"):
