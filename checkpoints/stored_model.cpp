@@ -6,8 +6,9 @@
 #include "checkpoints/adapters.h"
 #include "checkpoints/tensor_names.h"
 #include "core/text.h"
-#include "layers/attention.h"
+#include "layers/attention_settings.h"
 #include "layers/model.h"
+#include "layers/search.h"
 
 namespace spantrain {
 namespace {
@@ -33,11 +34,15 @@ std::string beside(const std::string& query, const std::string& other) {
   return fmt::format("{}.{}.weight", query.substr(0, query.rfind(".search_proj")), other);
 }
 
-// A level that an earlier stage trained, which the model neither uses nor has room for.
-bool is_left_out(const StoredTensor& tensor, const std::map<std::string, Parameter*>& parameters) {
-  if (search_level(tensor.name) < 2 || parameters.contains(tensor.name)) return false;
-  const auto first = parameters.find(beside(tensor.name, search_query_name(1)));
-  return first != parameters.end() && first->second->shape == tensor.shape;
+// A search query that an earlier stage trained, which the model neither uses nor has room for: a further level, or the
+// projection of a pooled search in a model that is dense again.
+bool is_left_out(const StoredTensor& tensor, const StoredModel& stored,
+                 const std::map<std::string, Parameter*>& parameters) {
+  const Index level = search_level(tensor.name);
+  const auto first = level == 0 ? parameters.end() : parameters.find(beside(tensor.name, search_query_name(1)));
+  if (first == parameters.end()) return false;
+  if (level > 1) return !parameters.contains(tensor.name) && first->second->shape == tensor.shape;
+  return stored.config.attention.settings.kind == AttentionKind::dense && first->second->shape != tensor.shape;
 }
 
 // Adapters are passed over, if the model may have any.
@@ -48,7 +53,7 @@ void check_against(const StoredModel& stored, const std::map<std::string, Parame
   std::vector<std::string> extra;
   std::vector<std::string> misshapen;
   for (const StoredTensor& tensor : stored.weights) {
-    if ((stored.lora_scale != 0 && is_adapter(tensor.name)) || is_left_out(tensor, parameters)) continue;
+    if ((stored.lora_scale != 0 && is_adapter(tensor.name)) || is_left_out(tensor, stored, parameters)) continue;
     const auto match = unmatched.extract(tensor.name);
     if (match.empty()) {
       extra.push_back(tensor.name);
@@ -116,7 +121,7 @@ void load_weights(const StoredModel& stored, Model& model, std::uint64_t seed) {
   check_against(stored, parameters);
   std::map<std::string, Parameter*> unloaded = parameters;
   for (const StoredTensor& tensor : stored.weights) {
-    if (is_left_out(tensor, parameters)) continue;
+    if (is_left_out(tensor, stored, parameters)) continue;
     const auto match = unloaded.extract(tensor.name);
     require(!match.empty() && match.mapped()->shape == tensor.shape,
             "{} has the adapter {}, which does not fit these settings of lora and freeze", stored.path.string(),
@@ -130,24 +135,25 @@ void load_weights(const StoredModel& stored, Model& model, std::uint64_t seed) {
 }
 
 void set_attention(StoredModel& stored, const AttentionSettings& settings, std::uint64_t seed) {
-  settings.spans.validate();
-  stored.config.attention.settings = settings;
-  Index levels = 0;
-  for (const StoredTensor& tensor : stored.weights) levels = std::max(levels, search_level(tensor.name));
-  if (levels >= settings.search_levels()) return;
+  check_attention(settings, stored.config);
+  check_same_search(stored.config.attention.settings, settings);
+  const AttentionSettings before = std::exchange(stored.config.attention.settings, settings);
+  if (settings.search_levels() == 0 ||
+      (before.search_levels() >= settings.search_levels() && before.layers == settings.layers))
+    return;
   Model outline(stored.config, Device::rehearsal);
   for (const Parameter* parameter : outline.parameters()) {
     const Index level = search_level(parameter->name);
-    if (level <= levels) continue;
+    if (level == 0 || std::ranges::count(stored.weights, parameter->name, &StoredTensor::name) > 0) continue;
     Parameter query = *parameter;
     query.master = query.variable.value = query.kept.values = {};
     StoredTensor gained{query.name, query.shape, export_dtype(stored.extras, query.name), [query, seed] {
                           return query.starting_values(seed, {0, query.size()});
                         }};
     if (level > 1) {
-      const std::string before = beside(query.name, search_query_name(level - 1));
-      const auto source = std::ranges::find(stored.weights, before, &StoredTensor::name);
-      require(source != stored.weights.end(), "{} lacks the tensor {}", stored.path.string(), before);
+      const std::string above = beside(query.name, search_query_name(level - 1));
+      const auto source = std::ranges::find(stored.weights, above, &StoredTensor::name);
+      require(source != stored.weights.end(), "{} lacks the tensor {}", stored.path.string(), above);
       gained.read = [copied = *source] { return copied.values(); };
     }
     stored.weights.push_back(std::move(gained));

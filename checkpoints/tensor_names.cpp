@@ -3,7 +3,8 @@
 #include <algorithm>
 
 #include "checkpoints/config_json.h"
-#include "layers/attention.h"
+#include "layers/attention_settings.h"
+#include "layers/search.h"
 
 namespace spantrain {
 
@@ -17,7 +18,13 @@ Index search_level(std::string_view name) {
 
 std::optional<std::string> exported_name(const StoredModel& model, const std::string& name) {
   const AttentionSettings& attention = model.config.attention.settings;
-  if (search_level(name) > attention.search_levels()) return std::nullopt;
+  const Index level = search_level(name);
+  if (level > attention.search_levels()) return std::nullopt;
+  if (level > 0 && attention.search_key == SearchKey::key) {
+    const std::vector<Index> searching = searching_layers(attention, model.config);
+    const auto holds = [&](Index layer) { return name.starts_with(model.config.prefix_of({.index = layer})); };
+    if (std::ranges::none_of(searching, holds)) return std::nullopt;
+  }
   const auto theirs = model.extras.search_names.find(name);
   return theirs != model.extras.search_names.end() && authors_can_compute(attention) ? theirs->second : name;
 }

@@ -1,5 +1,9 @@
 #include "config/attention_section.h"
 
+#include <algorithm>
+
+#include "layers/attention_settings.h"
+
 namespace spantrain {
 namespace {
 
@@ -25,11 +29,28 @@ void drop_stale_exponents(const Node& section, SpanSettings& spans) {
   if (is_stale("span_exponent")) spans.span_exponent = brought.span_exponent;
 }
 
+Field layers_field(std::vector<Index>& layers) {
+  const auto read = [&layers](const Node& node) {
+    layers.clear();
+    if (node.is(Node::Kind::null) || node.text == "all") return;
+    for (const Node& item : read_items(node)) layers.push_back(read_count(item, 0));
+    std::ranges::sort(layers);
+  };
+  const auto write = [&layers] {
+    if (layers.empty()) return Node::plain("all");
+    Node list = Node::empty(Node::Kind::list);
+    for (const Index layer : layers) list.add("", Node::plain(std::to_string(layer)));
+    return list;
+  };
+  return {"layers", read, write};
+}
+
 }  // namespace
 
 Field attention_field(AttentionRecipe& attention) {
-  SpanSettings& spans = attention.settings.spans;
-  const Fields fields = {choice_field("kind", attention.settings.kind, {"dense", "superlinear"}),
+  AttentionSettings& settings = attention.settings;
+  SpanSettings& spans = settings.spans;
+  const Fields fields = {choice_field("kind", settings.kind, {"dense", "superlinear"}),
                          search_steps_field(spans),
                          count_field("top_k", spans.top_k, 0),
                          count_field("window", spans.window, 0),
@@ -38,12 +59,20 @@ Field attention_field(AttentionRecipe& attention) {
                          number_field("search_exponent", spans.search_exponent, kAnyNumber),
                          number_field("span_exponent", spans.span_exponent, kAnyNumber),
                          count_field("dense_below", spans.dense_below, 0),
+                         count_field("sinks", spans.sinks, 0),
+                         choice_field("positions", settings.positions, {"absolute", "shifted"}),
+                         layers_field(settings.layers),
+                         choice_field("search_key", settings.search_key, {"key", "pooled"}),
+                         count_field("search_width", settings.pooled.width, 1),
+                         count_field("search_layer", settings.pooled.layer, 0),
+                         count_field("search_query_window", settings.pooled.query_window, 1),
                          choice_field("router_loss", attention.router_loss, {"none", "needle", "distill"}),
-                         number_field("router_weight", attention.router_weight, kNotNegative)};
-  return checked_section("attention", fields, [&spans](const Node& node) {
-    drop_stale_exponents(node, spans);
+                         number_field("router_weight", attention.router_weight, kNotNegative),
+                         boolean_field("router_only", attention.router_only)};
+  return checked_section("attention", fields, [&settings](const Node& node) {
+    drop_stale_exponents(node, settings.spans);
     try {
-      spans.validate();
+      check_attention(settings);
     } catch (const InputError& error) {
       node.blame(error);
     }

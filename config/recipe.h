@@ -25,6 +25,7 @@ struct AttentionRecipe {
   AttentionSettings settings{AttentionKind::superlinear, {}};
   RouterLoss router_loss = RouterLoss::none;
   double router_weight = 1;
+  bool router_only = false;  // no cross-entropy: only the search learns, from the router loss
 };
 
 enum class OptimizerKind : std::uint8_t { adamw, muon };

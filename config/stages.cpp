@@ -5,6 +5,7 @@
 #include "config/data_section.h"
 #include "config/sections.h"
 #include "core/text.h"
+#include "layers/attention_settings.h"
 
 namespace spantrain {
 namespace {
@@ -76,8 +77,13 @@ void check_stage(const Node& node, const Stage& stage) {
     node.refuse(fmt::format("too large for memory: length x batch may be {} tokens, and length x micro_batch {}",
                             format_length(kMostStepTokens), format_length(kMostMicroBatchTokens)));
   }
-  if (!stage.until || !stage.until->hit_rate) return;
   const AttentionSettings& attention = stage.attention.settings;
+  if (stage.attention.router_only && (!attention.has_router() || stage.attention.router_loss == RouterLoss::none)) {
+    node.refuse(
+        "attention.router_only leaves nothing to learn from; it needs kind: superlinear, top_k above 0, and a "
+        "router_loss of needle or distill");
+  }
+  if (!stage.until || !stage.until->hit_rate) return;
   if (attention.kind == AttentionKind::dense) {
     node.refuse("until.hit_rate cannot be reached, as dense attention has no router");
   }
@@ -100,6 +106,19 @@ Stage read_stage(const Node& node, const Recipe& recipe) {
   stage.micro_batch = std::clamp<Index>(stage.micro_batch, 1, stage.batch);
   check_stage(node, stage);
   return stage;
+}
+
+// The model has its search queries from the start, so all stages must agree on what those are.
+void make_room_for_search(const Node& node, Recipe& recipe) {
+  const AttentionSettings& settings = recipe.stages.back().attention.settings;
+  try {
+    for (const Stage& earlier : recipe.stages) check_same_search(earlier.attention.settings, settings);
+  } catch (const InputError& error) {
+    node.blame(error);
+  }
+  Tuning& tuning = recipe.tuning;
+  tuning.most_search_steps = std::max(tuning.most_search_steps, settings.search_levels() + 1);
+  if (settings.search_levels() > 0 && settings.search_key == SearchKey::pooled) tuning.pooled_search = settings.pooled;
 }
 
 Node write_stage(const Stage& stage, const Recipe& recipe) {
@@ -134,9 +153,8 @@ Field stages_field(Recipe& recipe) {
   const auto read = [&recipe](const Node& node) {
     if (!node.is(Node::Kind::list)) node.refuse("expected a list, with items such as {length: 4k, steps: 100}");
     for (const Node& item : node.children) {
-      const Stage& stage = recipe.stages.emplace_back(read_stage(item, recipe));
-      Index& most_steps = recipe.tuning.most_search_steps;
-      most_steps = std::max(most_steps, stage.attention.settings.search_levels() + 1);
+      recipe.stages.push_back(read_stage(item, recipe));
+      make_room_for_search(item, recipe);
     }
     if (std::ranges::all_of(recipe.stages, [](const Stage& stage) { return stage.steps == 0; })) {
       node.refuse("nothing to train: give at least one stage with 'steps' above 0");

@@ -17,6 +17,7 @@
 #include "data/prompt_template.h"
 #include "data/training_data.h"
 #include "distributed/ranks.h"
+#include "layers/attention_settings.h"
 
 namespace spantrain {
 namespace {
@@ -189,7 +190,8 @@ ModelSource open_source(const fs::path& path, std::span<const std::string> sets)
   // A dense model's config has no span settings: those of its recipe stay, should --set make it Superlinear.
   const AttentionSettings& attention = stored.config.attention.settings;
   own.attention.settings.kind = attention.kind;
-  if (attention.kind == AttentionKind::superlinear) own.attention.settings.spans = attention.spans;
+  if (!checkpoint || attention.kind == AttentionKind::superlinear)
+    own.attention.settings = starting_attention(stored.config);
 
   std::vector<std::string> changes(sets.begin(), sets.end());
   const fs::path base = expand_home(take_set(changes, "model.from").value_or(""));

@@ -1,70 +1,29 @@
 #include "layers/attention.h"
 
-#include <algorithm>
 #include <cmath>
-#include <cstring>
-#include <numeric>
 
 #include "autograd/basic_ops.h"
-#include "kernels/collectives/world.h"
-#include "kernels/elementwise/elementwise.h"
+#include "autograd/repeat.h"
 #include "kernels/log_space.h"
+#include "kernels/span_search/span_search.h"
+#include "layers/cache.h"
 #include "layers/initialisers.h"
 
 namespace spantrain {
 namespace {
 
-enum CacheTensor : std::uint8_t { kKeys, kValues };
+enum CacheTensor : std::uint8_t { kKeys, kValues, kFirstOfSearch };
 
-std::vector<Index> count_to(Index count) {
-  std::vector<Index> rows(count);
-  std::iota(rows.begin(), rows.end(), 0);
-  return rows;
+// [R, 1]
+Tensor own_positions(const ops::QueryLayout& layout) {
+  return layout.places.slice_columns({kernels::kPosition, kernels::kPosition + 1});
 }
 
-std::vector<ops::QueryPlace> places_of(std::span<const Index> rows, const Pass& pass) {
-  std::vector<ops::QueryPlace> places;
-  places.reserve(rows.size());
-  size_t sequence = 0;
-  for (const Index row : rows) {
-    while (row >= pass.starts[sequence + 1]) ++sequence;
-    places.push_back({pass.past + row, pass.past + row - pass.starts[sequence]});
-  }
-  return places;
-}
-
-Tensor positions_of(std::span<const Index> rows, const Pass& pass, Device device) {
-  std::vector<Index> positions;
-  positions.reserve(rows.size());
-  for (const ops::QueryPlace& place : places_of(rows, pass)) positions.push_back(place.position);
-  return Tensor::of_indices(positions, 1, device);
-}
-
-// Puts `fresh` after the first `past` rows of the cache, and returns them all.
-Variable append(Tensor& cache, Index past, const Tensor& fresh) {
-  const Index length = past + fresh.rows();
-  if (length > cache.rows()) {
-    const Tensor larger(length + length / 2, cache.columns(), cache.dtype(), cache.device(), Purpose::cache);
-    kernels::copy(cache.slice_rows({0, past}), larger.slice_rows({0, past}));
-    cache = larger;
-  }
-  kernels::copy(fresh, cache.slice_rows({past, length}));
-  return {cache.slice_rows({0, length}), nullptr};
-}
-
-// Collective, if the parameters are sharded.
-void copy_weights(const Parameter& from, const Parameter& to) {
-  if (from.master.device() == Device::rehearsal) return;
-  std::vector<float> values = from.master.download();
-  if (from.sharded) {
-    std::string whole;
-    for (const std::string& piece :
-         gather_from_ranks({reinterpret_cast<const char*>(values.data()), values.size() * sizeof(float)}))
-      whole += piece;
-    values.resize(whole.size() / sizeof(float));
-    std::memcpy(values.data(), whole.data(), whole.size());
-  }
-  to.load(values);
+// One for each of the ranges: a window's length after its last key, unless the query is nearer.
+Tensor shifted_positions(const ops::QueryLayout& layout, const Tensor& ranges) {
+  Tensor positions = ranges.sibling(ranges.rows(), ranges.columns() / 2);
+  kernels::shifted_positions(layout.places, ranges, layout.window, positions);
+  return positions;
 }
 
 // Of the last `count` queries. In inference, a key's row is its position.
@@ -93,8 +52,6 @@ LayerReading reading_of(const ops::Routing& routing, const ops::QueryLayout& lay
 
 }  // namespace
 
-std::string search_query_name(Index level) { return level == 1 ? "search_proj" : fmt::format("search_proj_{}", level); }
-
 Attention::Attention(const ModelConfig& config, const LayerSpec& spec, ParameterGroup& group)
     : config_(config.attention),
       rotary_(spec.rotary),
@@ -112,13 +69,7 @@ Attention::Attention(const ModelConfig& config, const LayerSpec& spec, Parameter
     q_norm_ = &group.add(spec.mixer + ".q_norm.weight", {config_.head_dim}, constant(1));
     k_norm_ = &group.add(spec.mixer + ".k_norm.weight", {config_.head_dim}, constant(1));
   }
-  const Index in_use = config_.settings.search_levels();
-  for (Index level = 1; level <= std::max({Index{1}, in_use, group.tuning().most_search_steps - 1}); ++level) {
-    const Linear& search = search_projs_.emplace_back(group, config, spec.mixer + "." + search_query_name(level),
-                                                      config_.heads * config_.head_dim, config.hidden_size,
-                                                      LinearOptions{.role = Role::search});
-    search.weight().present = search.weight().trained = level <= in_use;
-  }
+  search_.emplace(config, spec, group);
 }
 
 MixerState Attention::start_sequence(Index capacity, Device device) const {
@@ -126,34 +77,29 @@ MixerState Attention::start_sequence(Index capacity, Device device) const {
     return Tensor(capacity, config_.kv_heads * config_.head_dim, cache_type(device, precision_), device,
                   Purpose::cache);
   };
-  return {{cache(), cache()}};
+  MixerState state{search_->start_sequence(capacity, device)};
+  state.tensors.insert(state.tensors.begin(), {cache(), cache()});
+  return state;
 }
 
 void Attention::set_attention(const AttentionSettings& settings, std::uint64_t seed) {
-  ensure(settings.search_levels() <= std::ssize(search_projs_), "the model has no room for a search of {} steps",
-         settings.spans.search_steps);
+  search_->set_attention(settings, seed);
   config_.settings = settings;
-  for (Index i = 0; i < std::ssize(search_projs_); ++i) {
-    Parameter& search = search_projs_[i].weight();
-    search.trained = i < settings.search_levels();
-    if (!search.trained || search.present) continue;
-    if (i == 0) {
-      search.initialise(seed);
-    } else {
-      // A trained query already tells a key that follows what it seeks, which is what the next level needs.
-      copy_weights(search_projs_[i - 1].weight(), search);
-    }
-    search.present = true;
-  }
+}
+
+void Attention::run_shared_search(Tape& tape, const Variable& x, const Pass& pass, MixerState* state) const {
+  search_->run_shared(tape, x, pass,
+                      state != nullptr ? std::span(state->tensors).subspan(kFirstOfSearch) : std::span<Tensor>());
 }
 
 ops::QueryLayout Attention::layout_of(const Pass& pass, OutputRows rows, Device device) const {
-  const auto lay_out = [&](std::span<const Index> asking) {
-    return ops::QueryLayout(places_of(asking, pass), superlinear() ? &config_.settings.spans : nullptr, config_.heads,
+  const auto lay_out = [&] {
+    const bool superlinear = config_.settings.kind == AttentionKind::superlinear;
+    return ops::QueryLayout(pass.places(rows), superlinear ? &config_.settings.spans : nullptr, config_.heads,
                             config_.head_dim, device);
   };
-  if (rows == OutputRows::read) return lay_out(pass.read_rows);
-  if (!pass.layout) pass.layout = lay_out(count_to(pass.starts.back()));
+  if (rows == OutputRows::read) return lay_out();
+  if (!pass.layout) pass.layout = lay_out();
   return *pass.layout;
 }
 
@@ -169,40 +115,43 @@ Variable Attention::keys(Tape& tape, const Variable& x) const {
   return k_norm_ != nullptr ? ops::rms_norm(tape, k, k_norm_->variable, epsilon_) : k;
 }
 
-Variable Attention::rotated(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows) const {
-  if (!rotary_) return x;
-  const Device device = x.value.device();
-  if (rows == OutputRows::read) return (*pass.rotary)(tape, x, positions_of(pass.read_rows, pass, device));
-  if (!pass.positions.defined()) pass.positions = positions_of(count_to(pass.starts.back()), pass, device);
-  return (*pass.rotary)(tape, x, pass.positions);
+ops::AttentionQueries Attention::shifted(Tape& tape, const Variable& q, const Variable& in_place,
+                                         const ops::Routing& routing, const ops::QueryLayout& layout,
+                                         const Rotary& rotary) const {
+  ops::AttentionQueries queries(in_place);
+  if (routing.spans() > 0) {
+    queries.of_ranges = rotary(tape, ops::repeat_columns(tape, q, config_.head_dim, 1 + routing.spans()),
+                               shifted_positions(layout, routing.ranges));
+  }
+  if (routing.sinks > 0)  // every head has the same sinks
+    queries.of_sinks = rotary(tape, q, shifted_positions(layout, routing.sink_ranges.slice_columns({0, 2})));
+  return queries;
 }
 
 Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const {
-  Variable k = rotated(tape, keys(tape, x), pass, OutputRows::all);
+  const Device device = x.value.device();
+  Variable k = keys(tape, x);
+  if (rotary_) k = (*pass.rotary)(tape, k, own_positions(layout_of(pass, OutputRows::all, device)));
   Variable v = v_proj_(tape, x);
   if (state != nullptr) {
-    k = append(state->tensors[kKeys], pass.past, k.value);
-    v = append(state->tensors[kValues], pass.past, v.value);
+    k = {append_rows(state->tensors[kKeys], pass.past, k.value), nullptr};
+    v = {append_rows(state->tensors[kValues], pass.past, v.value), nullptr};
   }
 
   // Every row gives a key and a value, but only the rows that are wanted ask.
-  const bool all_ask = rows == OutputRows::all;
-  const Variable asking = all_ask ? x : ops::pick_rows(tape, x, pass.read_rows);
-  const ops::QueryLayout layout = layout_of(pass, rows, x.value.device());
-  const Variable q = rotated(tape, queries(tape, asking), pass, rows);
-  ops::SearchQueries search_q;
-  for (Index i = 0; i < layout.levels(); ++i) search_q.levels.push_back(search_projs_[i](tape, asking));
+  const Variable asking = rows == OutputRows::all ? x : ops::pick_rows(tape, x, pass.read_rows);
+  const ops::QueryLayout layout = layout_of(pass, rows, device);
+  const auto rotated = [&](Tape& on, const Variable& query) {
+    return rotary_ ? (*pass.rotary)(on, query, own_positions(layout)) : query;
+  };
+  const Variable unrotated = queries(tape, asking);
+  const Variable q = rotated(tape, unrotated);
 
-  const ops::Routing routing = ops::route(tape, search_q, k, layout);
+  const ops::Routing routing = search_->route(tape, {rows, asking, layout, rotated}, q.value, k, pass);
   if (pass.readings != nullptr) pass.readings->push_back(reading_of(routing, layout, std::ssize(pass.read_rows)));
-  if (superlinear() && tape.recording()) {
-    const ops::LossQueries supervised{
-        all_ask ? std::vector(pass.read_rows.begin(), pass.read_rows.end()) : count_to(asking.value.rows()),
-        places_of(pass.read_rows, pass)};
-    ops::router_loss(tape, search_q, k, q.value, layout, supervised, *pass.router);
-    ops::count_hits(tape, routing, layout, supervised, *pass.router);
-  }
-  return o_proj_(tape, ops::attend(tape, q, k, v, routing, config_.head_dim));
+  const bool shifts = rotary_ && config_.settings.positions == Positions::shifted;
+  return o_proj_(tape, ops::attend(tape, shifts ? shifted(tape, unrotated, q, routing, layout, *pass.rotary) : q, k, v,
+                                   routing, config_.head_dim));
 }
 
 }  // namespace spantrain

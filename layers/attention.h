@@ -1,17 +1,14 @@
 // The `*` layer: grouped-query attention, dense or Superlinear. Its state is the keys, already rotated, and the values
-// so far, in the device's cache_type().
+// so far, in the device's cache_type(), and then that of its search.
 #pragma once
 
-#include <string>
-#include <vector>
+#include <optional>
 
 #include "layers/linear.h"
 #include "layers/mixer.h"
+#include "layers/search.h"
 
 namespace spantrain {
-
-// Within a mixer: search_proj for level 1, then search_proj_2, search_proj_3 and so on.
-std::string search_query_name(Index level);
 
 class Attention final : public Mixer {
  public:
@@ -20,16 +17,18 @@ class Attention final : public Mixer {
   bool mixes_tokens() const override { return true; }
   MixerState start_sequence(Index capacity, Device device) const override;
   void set_attention(const AttentionSettings& settings, std::uint64_t seed) override;
+  bool runs_shared_search() const override { return search_->runs_shared(); }
+  void run_shared_search(Tape& tape, const Variable& x, const Pass& pass, MixerState* state) const override;
   Variable forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const override;
 
  private:
-  bool superlinear() const { return config_.settings.kind == AttentionKind::superlinear; }
   ops::QueryLayout layout_of(const Pass& pass, OutputRows rows, Device device) const;
   // Before any rotation. The queries carry the part of the scores' scale that the kernels do not apply.
   Variable queries(Tape& tape, const Variable& x) const;
   Variable keys(Tape& tape, const Variable& x) const;
-  // x has the pass's `rows`. Each turns by its own position, if this layer is rotary.
-  Variable rotated(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows) const;
+  // The queries under Positions::shifted, from `q` before any rotation and from the same turned `in_place`.
+  ops::AttentionQueries shifted(Tape& tape, const Variable& q, const Variable& in_place, const ops::Routing& routing,
+                                const ops::QueryLayout& layout, const Rotary& rotary) const;
 
   AttentionConfig config_;
   bool rotary_;
@@ -41,8 +40,7 @@ class Attention final : public Mixer {
   Linear o_proj_;
   const Parameter* q_norm_ = nullptr;
   const Parameter* k_norm_ = nullptr;
-  // One a level. They have their places in the flat buffers from the start, so that coming into use moves nothing.
-  std::vector<Linear> search_projs_;
+  std::optional<Search> search_;  // always there: its parameters come after all others
 };
 
 }  // namespace spantrain

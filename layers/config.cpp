@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "layers/attention_settings.h"
+
 namespace spantrain {
 namespace {
 
@@ -43,7 +45,6 @@ void validate_attention(const AttentionConfig& attention) {
   require_size("head_dim", attention.head_dim);
   require(attention.heads % attention.kv_heads == 0, "num_key_value_heads ({}) must divide num_attention_heads ({})",
           attention.kv_heads, attention.heads);
-  attention.settings.spans.validate();
 }
 
 void validate_rotary(const RotaryConfig& rotary, Index head_dim) {
@@ -131,6 +132,7 @@ void ModelConfig::validate() const {
   validate_multipliers(*this);
   if (has_mamba()) validate_mamba(mamba);
   if (has(MixerKind::attention)) validate_attention(attention);
+  if (has(MixerKind::attention)) check_attention(attention.settings, *this);
   if (has_rotary()) validate_rotary(attention.rotary, attention.head_dim);
   if (has(MixerKind::experts)) validate_moe(moe, count(MixerKind::experts));
   if (has(MixerKind::mlp)) require_size("intermediate_size", intermediate_size);

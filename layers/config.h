@@ -43,7 +43,7 @@ enum class SearchKey : std::uint8_t { key, pooled };
 // The one search that all layers and heads share under SearchKey::pooled.
 struct PooledSearchSettings {
   Index width = 512;        // span_attention_search_width
-  Index layer = 0;          // span_attention_search_layer: the attention layer whose normalised input it projects
+  Index layer = 0;          // span_attention_search_layer: it reads the first attention layer from this one on
   Index query_window = 32;  // span_attention_search_query_window: the tokens that a search query is pooled over
 
   bool operator==(const PooledSearchSettings&) const = default;

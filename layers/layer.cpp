@@ -33,6 +33,11 @@ Layer::Layer(const ModelConfig& config, const Tuning& tuning, Index place)
       residual_multiplier_(static_cast<float>(config.multipliers.residual)),
       mixer_(make_mixer(config, place, parameters_)) {}
 
+void Layer::run_shared_search(Tape& tape, const Variable& hidden, const Pass& pass, MixerState* state) const {
+  if (!mixer_->runs_shared_search()) return;
+  mixer_->run_shared_search(tape, ops::rms_norm(tape, hidden, norm_.variable, epsilon_), pass, state);
+}
+
 Variable Layer::forward(Tape& tape, const Variable& hidden, const Pass& pass, OutputRows rows,
                         MixerState* state) const {
   return traced(tape, name_.c_str(), [&] {

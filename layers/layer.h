@@ -17,6 +17,8 @@ class Layer {
   ParameterGroup& parameters() { return parameters_; }
   Mixer& mixer() const { return *mixer_; }
 
+  // Does nothing in any layer but the one that holds the pooled search.
+  void run_shared_search(Tape& tape, const Variable& hidden, const Pass& pass, MixerState* state) const;
   Variable forward(Tape& tape, const Variable& hidden, const Pass& pass, OutputRows rows, MixerState* state) const;
 
  private:

@@ -26,6 +26,8 @@ struct ExpertTask {
   ExpertTally* tally;
 };
 
+enum class OutputRows : std::uint8_t { all, read };
+
 // One trip of packed sequences through the stack.
 struct Pass {
   std::span<const Index> starts;        // the first row of each sequence, then the number of rows
@@ -35,17 +37,20 @@ struct Pass {
   const ExpertTask* experts = nullptr;  // likewise
   Readings* readings = nullptr;    // if wanted: each attention layer adds its own, of the read rows, which are the last
   const Rotary* rotary = nullptr;  // if the model has one
-  // Of all rows. The host builds these, so the first attention layer that needs one leaves it here for the others.
+  Tape* search_tape = nullptr;     // if only the search learns: the layers' own tape then records nothing
+  // Of all rows. The first attention layer that needs one leaves it here for the others.
   mutable std::optional<ops::QueryLayout> layout{};
-  mutable Tensor positions{};  // [rows, 1]: where each row stands in its sequence
+  mutable ops::SharedSearch search{};
+
+  std::vector<ops::QueryPlace> places(OutputRows rows) const;
+  // The read rows, among those.
+  ops::LossQueries loss_queries(OutputRows rows) const;
 };
 
 // What a mixer remembers of a sequence in inference. Each kind of mixer says what its tensors are.
 struct MixerState {
   std::vector<Tensor> tensors;
 };
-
-enum class OutputRows : std::uint8_t { all, read };
 
 class Mixer {
  public:
@@ -60,6 +65,11 @@ class Mixer {
   virtual MixerState start_sequence(Index /*capacity*/, Device /*device*/) const { return {}; }
   virtual void set_attention(const AttentionSettings& /*settings*/, std::uint64_t /*seed*/) {}
   virtual void balance_experts(const ExpertTally& /*tally*/, double /*rate*/) {}
+
+  // The search that later layers share is a step before forward(), so that recomputing a layer leaves it alone.
+  virtual bool runs_shared_search() const { return false; }
+  virtual void run_shared_search(Tape& /*tape*/, const Variable& /*x*/, const Pass& /*pass*/,
+                                 MixerState* /*state*/) const {}
 
   // x [rows, hidden]. `state` is null in training.
   virtual Variable forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows,

@@ -7,6 +7,7 @@
 #include "autograd/basic_ops.h"
 #include "autograd/head_loss.h"
 #include "kernels/trace.h"
+#include "layers/attention_settings.h"
 #include "layers/initialisers.h"
 #include "layers/relay.h"
 
@@ -101,7 +102,8 @@ void Model::initialise(std::uint64_t seed) {
 }
 
 void Model::set_attention(const AttentionSettings& settings, std::uint64_t seed) {
-  settings.spans.validate();
+  check_attention(settings, config_);
+  check_same_search(config_.attention.settings, settings);
   for (const auto& layer : layers_) layer->mixer().set_attention(settings, seed);
   config_.attention.settings = settings;
 }
@@ -120,6 +122,11 @@ void Model::allocate_gradients() {
   for (ParameterGroup* group : groups()) group->allocate_gradients();
 }
 
+Variable Model::embedded(Tape& tape, std::span<const Index> tokens) const {
+  const Variable hidden = ops::embedding(tape, embeddings_.variable, tokens, config_.padding_token);
+  return multiplied(tape, hidden, config_.multipliers.embedding);
+}
+
 // [read rows, hidden], after the final norm. No other row matters past the last layer that mixes tokens.
 Variable Model::final_hidden(Tape& tape, Relay& relay, std::span<const Index> tokens, const Pass& pass,
                              bool skip_unread_rows, bool recompute, InferenceState* state) const {
@@ -130,12 +137,13 @@ Variable Model::final_hidden(Tape& tape, Relay& relay, std::span<const Index> to
   }
 
   relay.enter_next_group();
-  Variable hidden = ops::embedding(tape, embeddings_.variable, tokens, config_.padding_token);
-  hidden = multiplied(tape, hidden, config_.multipliers.embedding);
+  Variable hidden = embedded(tape, tokens);
   for (Index i = 0; i < std::ssize(layers_); ++i) {
     relay.enter_next_group();
-    const auto layer = [this, i, &pass, rows = i == narrowing_layer ? OutputRows::read : OutputRows::all,
-                        remembered = state != nullptr ? &state->layers[i] : nullptr](Tape& on, const Variable& input) {
+    MixerState* remembered = state != nullptr ? &state->layers[i] : nullptr;
+    layers_[i]->run_shared_search(tape, hidden, pass, remembered);
+    const auto layer = [this, i, &pass, rows = i == narrowing_layer ? OutputRows::read : OutputRows::all, remembered](
+                           Tape& on, const Variable& input) {
       return layers_[i]->forward(on, input, pass, rows, remembered);
     };
     // The last layer's backward pass comes at once: recomputing it would save nothing.
@@ -148,6 +156,26 @@ Variable Model::final_hidden(Tape& tape, Relay& relay, std::span<const Index> to
   return multiplied(tape, hidden, 1 / config_.multipliers.logits_divisor);
 }
 
+// The forward pass of a step in which only the search learns. It ends with the last layer that has a router loss.
+void Model::run_searches(Relay& relay, std::span<const Index> tokens, const Pass& pass) const {
+  const Region region("forward");
+  Tape frozen(false);
+  const Index last = layers_with_router_loss(config_, pass.router->loss).back();
+  relay.enter_next_group();
+  Variable hidden = embedded(frozen, tokens);
+  bool done = false;
+  for (size_t i = 0; i < layers_.size(); ++i) {
+    relay.enter_next_group();  // also when done: the ranks pass through every group together
+    if (done) continue;
+    layers_[i]->run_shared_search(frozen, hidden, pass, nullptr);
+    done = layers_[i]->mixer().runs_shared_search() && pass.router->loss == RouterLoss::needle;
+    if (done) continue;
+    done = config_.layers[i].kind == MixerKind::attention && config_.layers[i].index == last;
+    hidden = layers_[i]->forward(frozen, hidden, pass, done ? OutputRows::read : OutputRows::all, nullptr);
+  }
+  relay.enter_next_group();
+}
+
 StepResult Model::empty_result() const {
   StepResult result;
   for (Index i = 0; i < config_.count(MixerKind::experts); ++i) result.experts.loads.emplace_back(config_.moe.experts);
@@ -157,12 +185,20 @@ StepResult Model::empty_result() const {
 StepResult Model::run(Tape& tape, const Batch& batch, const StepOptions& options) const {
   check_batch(batch, config_.vocab_size);
   StepResult result = empty_result();
-  const RouterTask router{options.router_loss, options.router_weight * options.loss_scale,
-                          config_.count(MixerKind::attention), batch.needles, &result.routing};
+  const RouterTask router{options.router_loss, options.router_scale,
+                          std::ssize(layers_with_router_loss(config_, options.router_loss)), batch.needles,
+                          &result.routing};
   const ExpertTask experts{options.balance_scale, &result.experts};
-  const Pass pass{batch.starts, batch.loss_rows, 0, &router, &experts, nullptr, rotary()};
+  const Pass pass{batch.starts, batch.loss_rows, 0,        &router,
+                  &experts,     nullptr,         rotary(), options.router_only ? &tape : nullptr};
 
   Relay relay(groups_, tape, options.accumulating);
+  if (options.router_only) {
+    run_searches(relay, batch.tokens, pass);
+    const Region region("backward");
+    tape.backward();
+    return result;
+  }
   ops::HeadScores scores = ops::score_head(
       final_hidden(tape, relay, batch.tokens, pass, options.skip_unread_rows, options.recompute, nullptr),
       [this](Tape& on, const Variable& hidden) { return head_(on, hidden, DType::fp32); }, config_.vocab_size,

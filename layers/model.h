@@ -27,7 +27,8 @@ struct StepOptions {
   bool skip_unread_rows = true;
   bool recompute = false;
   RouterLoss router_loss = RouterLoss::none;
-  double router_weight = 1;
+  double router_scale = 1;   // the same for the router loss: its weight / the step's tokens that have such a loss
+  bool router_only = false;  // no cross-entropy: only the search learns, from the router loss
   double balance_scale = 0;  // the experts' balance loss: its weight / the step's sequences
   bool keep_logits = false;
   bool accumulating = false;  // more micro-batches follow, so the ranks need not sum their gradients yet
@@ -106,6 +107,9 @@ class Model {
 
   Variable extend_hidden(Tape& tape, Relay& relay, InferenceState& state, std::span<const Index> tokens,
                          Index read_count, bool skip_unread_rows, Readings* readings) const;
+  Variable embedded(Tape& tape, std::span<const Index> tokens) const;
+  void run_searches(Relay& relay, std::span<const Index> tokens, const Pass& pass) const;
+
   StepResult run(Tape& tape, const Batch& batch, const StepOptions& options) const;
   const Rotary* rotary() const { return rotary_ ? &*rotary_ : nullptr; }
   StepResult empty_result() const;

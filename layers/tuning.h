@@ -1,12 +1,14 @@
 // How a model is held and which parts of it learn. None of this is in config.json.
 #pragma once
 
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include "core/dtype.h"
+#include "layers/config.h"
 
 namespace spantrain {
 
@@ -35,6 +37,8 @@ struct Tuning {
   LoraSettings lora;
   // The model has room for the search queries of this many steps, or of its config's, so a later stage can add levels.
   Index most_search_steps = 2;
+  // A dense model has room for this search, in place of a search query in each layer.
+  std::optional<PooledSearchSettings> pooled_search{};
 
   bool operator==(const Tuning&) const = default;
 };

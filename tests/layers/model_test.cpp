@@ -74,7 +74,7 @@ TEST_CASE("each parameter's gradient is the slope of the loss, the router's shar
   for (const RouterLoss router : {RouterLoss::needle, RouterLoss::distill}) {
     const auto model = odd_model(router == RouterLoss::needle ? "M*M*-" : "M*-", every_anchor);
     // Distill's target is detached, so only the search queries see the whole slope.
-    check_slopes(*model, batch, {.loss_scale = 0.25, .router_loss = router, .router_weight = 3},
+    check_slopes(*model, batch, {.loss_scale = 0.25, .router_loss = router, .router_scale = 0.75},
                  router == RouterLoss::distill ? "search_proj" : "*");
   }
 }

@@ -20,6 +20,19 @@ ModelConfig odd_config(const char* pattern, const AttentionSettings& settings, c
           .initializer_range = 0.5};
 }
 
+ModelConfig converted_config(SearchKey key, const std::vector<Index>& layers) {
+  AttentionSettings settings = kSpans;
+  settings.spans.sinks = 3;
+  settings.positions = Positions::shifted;
+  settings.search_key = key;
+  settings.pooled = {.width = 13, .layer = 1, .query_window = 5};
+  settings.layers = layers;
+  ModelConfig config = odd_config("*-*-**-", settings);
+  config.attention.head_dim = 10;
+  for (LayerSpec& layer : config.layers) layer.rotary = layer.kind == MixerKind::attention;
+  return config;
+}
+
 std::unique_ptr<Model> odd_model(const ModelConfig& config, const Tuning& tuning, Device device) {
   auto model = std::make_unique<Model>(config, device, tuning);
   model->initialise(3);
@@ -37,6 +50,10 @@ void for_each_model(const std::function<void(Model&)>& body) {
       INFO(std::string(stack.first), settings == kDense ? " dense" : " superlinear");
       body(*odd_model(odd_config(stack.first, settings, stack.second)));
     }
+  }
+  for (const SearchKey key : {SearchKey::key, SearchKey::pooled}) {
+    INFO("rotary, with sinks and shifted spans, ", std::string(key == SearchKey::key ? "key" : "pooled"));
+    body(*odd_model(converted_config(key)));
   }
 }
 
@@ -116,7 +133,7 @@ void check_slopes(Model& model, const Batch& batch, const StepOptions& options, 
       parameter.load(moved);
       const StepResult result = model.forward_backward(batch, options);
       if (result.experts.loads != loads) return std::nan("");
-      return options.loss_scale * (result.loss + options.router_weight * result.routing.loss) +
+      return options.loss_scale * result.loss + options.router_scale * result.routing.loss +
              options.balance_scale * result.experts.balance_loss;
     };
     // The loss jumps where a token goes to another expert: a step that gets there is too long.

@@ -32,6 +32,9 @@ constexpr MoeConfig kLatentExperts{
     .experts = 5, .top_k = 3, .intermediate_size = 11, .shared_intermediate_size = 13, .latent_size = 7, .scale = 5};
 
 ModelConfig odd_config(const char* pattern, const AttentionSettings& settings, const MoeConfig& moe = kPlainExperts);
+// A rotary transformer with sinks and shifted positions. Its attention layers are 0, 2, 4 and 5; 2 holds a pooled
+// search.
+ModelConfig converted_config(SearchKey key, const std::vector<Index>& layers = {2, 5});
 // Initialised, and with gradients.
 std::unique_ptr<Model> odd_model(const ModelConfig& config, const Tuning& tuning = {}, Device device = Device::cpu);
 inline std::unique_ptr<Model> odd_model(const char* pattern, const AttentionSettings& settings) {

@@ -8,6 +8,7 @@
 #include "config/shipped.h"
 #include "data/tokenizer.h"
 #include "inference/open_model.h"
+#include "layers/attention_settings.h"
 
 namespace spantrain {
 namespace {
@@ -36,6 +37,20 @@ bool is_at_hand(const fs::path& path, HubFiles files, const Recipe* resumed, std
   }
 }
 
+// With attention that starts from the model's, and that the model can have in every stage.
+Recipe read_recipe_for(const Node& root, const ModelConfig& model) {
+  Recipe recipe = read_recipe(root, starting_attention(model));
+  for (std::size_t number = 0; number < recipe.stages.size(); ++number) {
+    try {
+      check_attention(recipe.stages[number].attention.settings, model);
+      check_same_search(model.attention.settings, recipe.stages[number].attention.settings);
+    } catch (const InputError& error) {
+      root.find("stages")->children[number].blame(error);
+    }
+  }
+  return recipe;
+}
+
 // For a recipe with `model.from`, whose attention starts from that model's.
 Recipe read_fine_tune(const Node& root, Recipe draft, const Recipe* resumed) {
   const Node& section = *root.find("model");
@@ -43,12 +58,12 @@ Recipe read_fine_tune(const Node& root, Recipe draft, const Recipe* resumed) {
   if (is_at_hand(draft.model_from, HubFiles::settings, resumed, error)) {
     const ModelConfig config = read_model_config(draft.model_from);
     check_description(section, config);
-    return read_recipe(root, config.attention.settings);
+    return read_recipe_for(root, config);
   }
   if (resumed != nullptr) return read_recipe(root, resumed->attention.settings);
   if (error) check_exists(*section.find("from"));
   describe_absent_model(section, draft);
-  Recipe recipe = read_recipe(root, draft.model.attention.settings);
+  Recipe recipe = read_recipe_for(root, draft.model);
   recipe.model_json = draft.model_json;
   recipe.model = draft.model;
   return recipe;
@@ -97,7 +112,7 @@ Recipe load_recipe(const std::string& path_or_name, std::span<const std::string>
   for (const auto& [key, value] : vocabulary_keys(draft, resumed)) {
     if (model.find(key) == nullptr) model.add(key, Node::plain(value)).origin = model.origin;
   }
-  return model.find("model_type") == nullptr ? read_recipe(root) : read_recipe(root, draft.model.attention.settings);
+  return model.find("model_type") == nullptr ? read_recipe(root) : read_recipe_for(root, draft.model);
 }
 
 }  // namespace spantrain

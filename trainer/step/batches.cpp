@@ -39,6 +39,8 @@ StepData make_step_data(const SampleSource& source, const Stage& stage, std::uin
     append_sample(data.micro_batches.back(), sample);
     data.tokens += std::ssize(sample.tokens);
     data.supervised_tokens += std::ssize(sample.supervised);
+    if (std::ranges::any_of(sample.supervised, [](const SupervisedToken& token) { return !token.needle.empty(); }))
+      data.needle_tokens += std::ssize(sample.supervised);
   }
   return data;
 }

@@ -20,6 +20,7 @@ struct StepData {
   Index length = 0;  // drawn, if the stage has a min_length
   Index tokens = 0;
   Index supervised_tokens = 0;
+  Index needle_tokens = 0;  // the supervised tokens of the samples that have a needle
   std::vector<Batch> micro_batches;
   double seconds = 0;  // that making it took a core, if it came from a queue
 };

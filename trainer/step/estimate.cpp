@@ -158,7 +158,9 @@ class Planner {
       plan_.trained_parameters = std::max(plan_.trained_parameters, trained);
       plan_.stages[number].tokens = tokens_per_step(stage) * static_cast<double>(stage.steps);
       plan_.stages[number].flops =
-          sequence_flops(model, mean_length(stage), shape.supervised, recipe_.skip_unread_rows) *
+          (stage.attention.router_only
+               ? router_only_flops(model, mean_length(stage), stage.attention.router_loss)
+               : sequence_flops(model, mean_length(stage), shape.supervised, recipe_.skip_unread_rows)) *
           static_cast<double>(stage.batch) * static_cast<double>(stage.steps);
     }
     plan_.parameters =

@@ -68,11 +68,12 @@ bool Optimizer::is_finite(const Tensor& tensor) const {
          std::ranges::all_of(tensor.download(), [](float value) { return std::isfinite(value); });
 }
 
-void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradient_norm) {
+void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradient_norm, bool search_only) {
   const Region region("optimizer");
   const double scale = settings.clip > 0 ? std::min(1.0, settings.clip / (gradient_norm + 1e-6)) : 1;
   for (Slot& slot : slots_) {
     if (!slot.parameter->present || !slot.parameter->trained) continue;
+    if (search_only && slot.parameter->role != Role::search) continue;
     const kernels::AdamWStep step{.lr = lr,
                                   .beta1 = settings.beta1,
                                   .beta2 = settings.beta2,

@@ -21,7 +21,7 @@ class Optimizer {
 
   double gradient_norm() const;
   // Updates the parameters that are being trained, and clears their gradients. Vectors get no weight decay.
-  void update(const OptimizerRecipe& settings, double lr, double gradient_norm);
+  void update(const OptimizerRecipe& settings, double lr, double gradient_norm, bool search_only = false);
 
   // In place of an update.
   void clear_gradients();

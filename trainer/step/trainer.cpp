@@ -40,7 +40,7 @@ StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recomput
   return {.skip_unread_rows = recipe.skip_unread_rows,
           .recompute = recompute,
           .router_loss = has_router ? stage.attention.router_loss : RouterLoss::none,
-          .router_weight = stage.attention.router_weight,
+          .router_only = stage.attention.router_only,
           .balance_scale = stage.moe.balance_weight / static_cast<double>(stage.batch)};
 }
 
@@ -83,19 +83,23 @@ std::optional<StepResult> Trainer::accumulate(std::span<const Batch> batches,
 
 std::optional<StepReport> Trainer::step(const StepData& data, const std::function<bool()>& interrupted) {
   const Stage& stage = recipe_.stages[stage_];
-  Index tokens[] = {data.tokens, data.supervised_tokens};
+  Index tokens[] = {data.tokens, data.supervised_tokens, data.needle_tokens};
   sum_over_ranks(tokens);
   const auto supervised = static_cast<double>(tokens[1]);
+  // Rows of plain text have no needle loss, and must not dilute that of the others.
+  const auto routed =
+      static_cast<double>(options_.router_loss == RouterLoss::needle ? std::max<Index>(tokens[2], 1) : tokens[1]);
 
   // Forward and backward. One scale for all micro-batches of all ranks, so that the split changes nothing.
   options_.loss_scale = 1 / supervised;
+  options_.router_scale = stage.attention.router_weight * (1 / routed);
   const std::optional<StepResult> sum = accumulate(data.micro_batches, interrupted);
   if (!sum) {
     optimizer_.clear_gradients();
     return {};
   }
 
-  StepReport report = report_of(*sum, supervised);
+  StepReport report = report_of(*sum, supervised, routed);
   report.length = data.length;
   report.tokens = tokens[0];
   report.lr = learning_rate(stage, cursor_.steps_done_in(stage_));
@@ -106,20 +110,25 @@ std::optional<StepReport> Trainer::step(const StepData& data, const std::functio
   if (report.non_finite) {
     optimizer_.clear_gradients();
   } else {
-    optimizer_.update(stage.optimizer, report.lr, report.gradient_norm);
-    if (stage.moe.bias_rate > 0) model_.balance_experts(sum->experts, stage.moe.bias_rate);
+    optimizer_.update(stage.optimizer, report.lr, report.gradient_norm, options_.router_only);
+    if (stage.moe.bias_rate > 0 && !options_.router_only) model_.balance_experts(sum->experts, stage.moe.bias_rate);
   }
   wait_for(model_.device());  // or the update would count as the next step's time
   cursor_.advance(recipe_, stage_, report.non_finite ? std::nullopt : std::optional(report.score));
   return report;
 }
 
-StepReport Trainer::report_of(const StepResult& sum, double supervised_tokens) const {
+StepReport Trainer::report_of(const StepResult& sum, double supervised_tokens, double routed_tokens) const {
   const Stage& stage = recipe_.stages[stage_];
   StepReport report;
   report.score = {sum.loss / supervised_tokens, static_cast<double>(sum.correct) / supervised_tokens,
                   sum.routing.searches, sum.routing.hits};
-  if (options_.router_loss != RouterLoss::none) report.router_loss = sum.routing.loss / supervised_tokens;
+  if (options_.router_loss != RouterLoss::none) report.router_loss = sum.routing.loss / routed_tokens;
+  if (options_.router_only) {  // nothing was predicted, so the router's own figures stand for both
+    report.score.loss = *report.router_loss;
+    report.score.accuracy = report.score.searches > 0 ? report.score.hit_rate() : 0;
+    return report;
+  }
   report.expert_loads = sum.experts.loads;
   if (stage.moe.balance_weight > 0 && !report.expert_loads.empty())
     report.balance_loss = sum.experts.balance_loss / static_cast<double>(stage.batch);

@@ -58,7 +58,7 @@ class Trainer {
 
  private:
   std::optional<StepResult> accumulate(std::span<const Batch> batches, const std::function<bool()>& interrupted);
-  StepReport report_of(const StepResult& sum, double supervised_tokens) const;
+  StepReport report_of(const StepResult& sum, double supervised_tokens, double routed_tokens) const;
   std::optional<std::string> find_non_finite(const StepReport& report) const;
   [[noreturn]] void fail(std::string_view symptom, std::string_view tensor) const;
 

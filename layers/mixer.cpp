@@ -1,0 +1,32 @@
+#include "layers/mixer.h"
+
+#include <numeric>
+
+namespace spantrain {
+namespace {
+
+std::vector<Index> count_to(Index count) {
+  std::vector<Index> rows(count);
+  std::iota(rows.begin(), rows.end(), 0);
+  return rows;
+}
+
+}  // namespace
+
+std::vector<ops::QueryPlace> Pass::places(OutputRows rows) const {
+  const std::vector<Index> all = count_to(rows == OutputRows::all ? starts.back() : 0);
+  std::vector<ops::QueryPlace> found;
+  size_t sequence = 0;
+  for (const Index row : rows == OutputRows::all ? all : read_rows) {
+    while (row >= starts[sequence + 1]) ++sequence;
+    found.push_back({past + row, past + row - starts[sequence]});
+  }
+  return found;
+}
+
+ops::LossQueries Pass::loss_queries(OutputRows rows) const {
+  return {rows == OutputRows::all ? std::vector(read_rows.begin(), read_rows.end()) : count_to(std::ssize(read_rows)),
+          places(OutputRows::read)};
+}
+
+}  // namespace spantrain

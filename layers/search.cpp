@@ -1,0 +1,145 @@
+#include "layers/search.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "kernels/collectives/world.h"
+#include "layers/attention_settings.h"
+#include "layers/cache.h"
+
+namespace spantrain {
+namespace {
+
+enum PooledTensor : std::uint8_t { kProjected, kBlocks };
+
+// Collective, if the parameters are sharded.
+void copy_weights(const Parameter& from, const Parameter& to) {
+  if (from.master.device() == Device::rehearsal) return;
+  std::vector<float> values = from.master.download();
+  if (from.sharded) {
+    std::string whole;
+    for (const std::string& piece :
+         gather_from_ranks({reinterpret_cast<const char*>(values.data()), values.size() * sizeof(float)}))
+      whole += piece;
+    values.resize(whole.size() / sizeof(float));
+    std::memcpy(values.data(), whole.data(), whole.size());
+  }
+  to.load(values);
+}
+
+// The tape on which the search learns: the layer's own, unless the search learns alone.
+Tape& search_tape(Tape& tape, const Pass& pass) { return pass.search_tape != nullptr ? *pass.search_tape : tape; }
+
+// An input of the search. If the search learns alone, its gradient goes no further.
+Variable search_input(const Variable& x, const Pass& pass) {
+  return pass.search_tape != nullptr ? pass.search_tape->output(x.value) : x;
+}
+
+// That of the model's settings, or that which a dense model has room for.
+std::optional<PooledSearchSettings> pooled_search_of(const AttentionSettings& settings, const Tuning& tuning) {
+  if (settings.kind == AttentionKind::dense) return tuning.pooled_search;
+  return settings.search_key == SearchKey::pooled ? std::optional(settings.pooled) : std::nullopt;
+}
+
+}  // namespace
+
+std::string search_query_name(Index level) { return level == 1 ? "search_proj" : fmt::format("search_proj_{}", level); }
+
+Search::Search(const ModelConfig& config, const LayerSpec& spec, ParameterGroup& group)
+    : settings_(config.attention.settings), layer_(spec.index) {
+  const std::optional<PooledSearchSettings> pooled = pooled_search_of(settings_, group.tuning());
+  pooled_ = pooled.has_value();
+  Index levels = std::max({Index{1}, settings_.search_levels(), group.tuning().most_search_steps - 1});
+  if (pooled) levels = pooled_search_layer(*pooled, config) == layer_ ? 1 : 0;
+  const Index width = pooled ? pooled->width : config.attention.heads * config.attention.head_dim;
+  for (Index level = 1; level <= levels; ++level) {
+    const Linear& projection =
+        projections_.emplace_back(group, config, spec.mixer + "." + search_query_name(level), width, config.hidden_size,
+                                  LinearOptions{.role = Role::search});
+    projection.weight().present = projection.weight().trained = level <= levels_in_use();
+  }
+}
+
+bool Search::searches() const {
+  return settings_.kind == AttentionKind::superlinear &&
+         (settings_.layers.empty() || std::ranges::binary_search(settings_.layers, layer_));
+}
+
+Index Search::levels_in_use() const {
+  return (pooled_ ? !projections_.empty() : searches()) ? settings_.search_levels() : 0;
+}
+
+void Search::set_attention(const AttentionSettings& settings, std::uint64_t seed) {
+  settings_ = settings;
+  ensure(settings.kind == AttentionKind::dense || pooled_ == (settings.search_key == SearchKey::pooled),
+         "the model has no room for a search with that search_key");
+  ensure(levels_in_use() <= std::ssize(projections_), "the model has no room for a search of {} steps",
+         settings.spans.search_steps);
+  for (Index i = 0; i < std::ssize(projections_); ++i) {
+    Parameter& weight = projections_[i].weight();
+    weight.trained = i < levels_in_use();
+    if (!weight.trained || weight.present) continue;
+    if (i == 0) {
+      weight.initialise(seed);
+    } else {
+      // A trained query already tells a key that follows what it seeks, which is what the next level needs.
+      copy_weights(projections_[i - 1].weight(), weight);
+    }
+    weight.present = true;
+  }
+}
+
+std::vector<Tensor> Search::start_sequence(Index capacity, Device device) const {
+  if (!runs_shared()) return {};
+  const auto cache = [&] { return Tensor(capacity, settings_.pooled.width, DType::fp32, device, Purpose::cache); };
+  return {cache(), cache()};
+}
+
+void Search::run_shared(Tape& tape, const Variable& x, const Pass& pass, std::span<Tensor> state) const {
+  Tape& learning = search_tape(tape, pass);
+  Variable projected = projections_.front()(learning, search_input(x, pass), DType::fp32);
+  if (!state.empty()) projected = {append_rows(state[kProjected], pass.past, projected.value), nullptr};
+  const Index tokens = projected.value.rows();
+  const Index width = projected.value.columns();
+  const Tensor blocks =
+      state.empty() ? projected.value.sibling(tokens, width) : first_rows(state[kBlocks], pass.past, tokens);
+  const ops::QueryLayout layout(pass.places(OutputRows::all), &settings_.spans, 1, width, x.value.device());
+  pass.search = ops::pooled_search(learning, projected, blocks, layout, settings_.pooled.query_window);
+  if (!learning.recording()) return;
+
+  // A needle is the same for every layer and head, so it is judged here, once.
+  const ops::LossQueries supervised = pass.loss_queries(OutputRows::all);
+  if (pass.router->loss == RouterLoss::needle)
+    ops::router_loss(learning, pass.search, {}, {}, layout, supervised, *pass.router);
+  ops::count_hits(learning, ops::route(learning, pass.search, layout), layout, supervised, *pass.router);
+}
+
+ops::Routing Search::route(Tape& tape, const Queries& queries, const Tensor& q, const Variable& k,
+                           const Pass& pass) const {
+  if (!searches()) return ops::Routing(queries.layout);
+  if (!pooled_) return route_by_keys(tape, queries, q, k, pass);
+  Tape& learning = search_tape(tape, pass);
+  const ops::SharedSearch search =
+      queries.rows == OutputRows::all ? pass.search : ops::pick_rows(learning, pass.search, pass.read_rows);
+  if (learning.recording() && pass.router->loss == RouterLoss::distill)
+    ops::router_loss(learning, search, k.value, q, queries.layout, pass.loss_queries(queries.rows), *pass.router);
+  return ops::route(tape, search, queries.layout);
+}
+
+ops::Routing Search::route_by_keys(Tape& tape, const Queries& queries, const Tensor& q, const Variable& k,
+                                   const Pass& pass) const {
+  Tape& learning = search_tape(tape, pass);
+  const Variable x = search_input(queries.x, pass);
+  ops::SearchQueries search_q;
+  for (Index i = 0; i < queries.layout.levels(); ++i)
+    search_q.levels.push_back(queries.rotated(learning, projections_[i](learning, x)));
+  ops::Routing routing = ops::route(tape, search_q, k, queries.layout);
+  if (learning.recording()) {
+    const ops::LossQueries supervised = pass.loss_queries(queries.rows);
+    ops::router_loss(learning, search_q, search_input(k, pass), q, queries.layout, supervised, *pass.router);
+    ops::count_hits(learning, routing, queries.layout, supervised, *pass.router);
+  }
+  return routing;
+}
+
+}  // namespace spantrain
