@@ -4,7 +4,7 @@
 #define HWY_TARGET_INCLUDE "kernels/rotary/cpu.cpp"
 #include <hwy/foreach_target.h>
 
-#include "kernels/cpu/vector-inl.h"
+#include "kernels/cpu/bf16-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
@@ -17,8 +17,9 @@ HWY_INLINE void turn(Floats& a, Floats& b, Floats cosine, Floats sine) {
 }
 
 // The `width` elements from `from` on are heads that stand at one position. `direction` is 1, or -1 to turn back.
-HWY_INLINE void rotate_heads(const float* from, Index width, Index head_dim, Rows<const float> table, Index pairs,
-                             Index position, float direction, float* to) {
+template <class T>
+HWY_INLINE void rotate_heads(const T* from, Index width, Index head_dim, Rows<const float> table, Index pairs,
+                             Index position, float direction, T* to) {
   for_each_vector(pairs, [&](Index i, auto lanes) HWY_ATTR {
     const float* lowest = table[rotary_table_row(position, 0)] + i;
     Floats cosine = lanes.load(lowest);
@@ -29,11 +30,11 @@ HWY_INLINE void rotate_heads(const float* from, Index width, Index head_dim, Row
     }
     sine = sine * splat(direction);
     for (Index at = i; at < width; at += head_dim) {
-      Floats a = lanes.load(from + at);
-      Floats b = lanes.load(from + at + pairs);
+      Floats a = load_floats(lanes, from + at);
+      Floats b = load_floats(lanes, from + at + pairs);
       turn(a, b, cosine, sine);
-      lanes.store(a, to + at);
-      lanes.store(b, to + at + pairs);
+      store_floats(lanes, a, to + at);
+      store_floats(lanes, b, to + at + pairs);
     }
   });
   if (from == to) return;
@@ -42,16 +43,17 @@ HWY_INLINE void rotate_heads(const float* from, Index width, Index head_dim, Row
 }
 
 void rotate_rows(View x, const Rotation& rotation, float direction, View y) {
-  const auto in = x.as<float>();
-  const auto out = y.as<float>();
   const auto table = rotation.table.as<float>();
   const auto positions = rotation.positions.as<Index>();
   const Index width = x.columns / rotation.positions.columns;
-  parallel_rows(x.rows, x.columns, [&](Index row) HWY_ATTR {
-    for (Index part = 0; part < rotation.positions.columns; ++part) {
-      rotate_heads(in[row] + part * width, width, rotation.head_dim, table, rotation.table.columns / 2,
-                   positions[row][part], direction, out[row] + part * width);
-    }
+  with_rows(x, [&](auto in) HWY_ATTR {
+    const auto out = rows_like(in, y);
+    parallel_rows(x.rows, x.columns, [&](Index row) HWY_ATTR {
+      for (Index part = 0; part < rotation.positions.columns; ++part) {
+        rotate_heads(in[row] + part * width, width, rotation.head_dim, table, rotation.table.columns / 2,
+                     positions[row][part], direction, out[row] + part * width);
+      }
+    });
   });
 }
 
@@ -64,11 +66,11 @@ namespace spantrain::kernels::cpu {
 HWY_EXPORT(rotate_rows);
 
 void rotary_forward(View x, const Rotation& rotation, View y) {
-  SPANTRAIN_VECTORISED(x.device, rotate_rows, reading(x), rotation, 1.0F, writing(y));
+  SPANTRAIN_VECTORISED(x.device, rotate_rows, x, rotation, 1.0F, y);
 }
 
 void rotary_backward(View d_y, const Rotation& rotation, View d_x) {
-  SPANTRAIN_VECTORISED(d_y.device, rotate_rows, reading(d_y), rotation, -1.0F, writing(d_x));
+  SPANTRAIN_VECTORISED(d_y.device, rotate_rows, d_y, rotation, -1.0F, d_x);
 }
 
 }  // namespace spantrain::kernels::cpu
