@@ -92,6 +92,21 @@ class Bf16Tile : TileRanges {
   }
 
  private:
+  // 2^x to 3e-6, which is ample for a weight that is rounded to bf16; exactly 1 at 0, and 0 at -infinity. The softmax
+  // is a fifth of this tile's work, and AVX-512 splits a number and scales by a power of two in one instruction each.
+  static HWY_INLINE Floats coarse_exp2(Floats x) {
+#if HWY_TARGET == HWY_AVX3
+    const Floats fraction{_mm512_reduce_ps(x.raw, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC)};
+    Floats series = hn::MulAdd(splat(0.0134266886F), fraction, splat(0.0522424672F));  // a minimax fit
+    series = hn::MulAdd(series, fraction, splat(0.241280208F));
+    series = hn::MulAdd(series, fraction, splat(0.693044844F));
+    series = hn::MulAdd(series, fraction, splat(1));
+    return {_mm512_maskz_scalef_ps(0xffff, series.raw, x.raw)};
+#else
+    return exp2(x);
+#endif
+  }
+
   // The nearest bf16, in the upper half of each word. A tie goes away from zero, which saves most of the work.
   static HWY_INLINE Words nearest_bf16(Floats value) { return hn::BitCast(kWords, value) + hn::Set(kWords, 0x8000); }
 
@@ -122,13 +137,13 @@ class Bf16Tile : TileRanges {
     Floats sum = zeros();
     Index key = 0;
     for (; key + 1 < keys; key += 2) {
-      const Floats even = exp2((load(scores[key]) - best) * to_log2);
-      const Floats odd = exp2((load(scores[key + 1]) - best) * to_log2);
+      const Floats even = coarse_exp2((load(scores[key]) - best) * to_log2);
+      const Floats odd = coarse_exp2((load(scores[key + 1]) - best) * to_log2);
       sum += even + odd;
       store_key_pair(nearest_bf16(even), nearest_bf16(odd), scores[key]);
     }
     if (key == keys) return sum;
-    const Floats last = exp2((load(scores[key]) - best) * to_log2);
+    const Floats last = coarse_exp2((load(scores[key]) - best) * to_log2);
     store_key_pair(nearest_bf16(last), hn::Zero(kWords), scores[key]);
     return sum + last;
   }
@@ -140,7 +155,7 @@ class Bf16Tile : TileRanges {
     const auto of_key = [=, scores = scores_.from(0, lane), d_weights = d_scores_.from(0, lane),
                          weights = weights_.from(0, lane), d_scores = narrow_d_scores_.from(0, lane)](Index key)
                             HWY_ATTR {
-                              const Floats weight = exp2(hn::MulSub(load(scores[key]), to_log2, lse));
+                              const Floats weight = coarse_exp2(hn::MulSub(load(scores[key]), to_log2, lse));
                               const Words d_score = nearest_bf16(weight * (load(d_weights[key]) - mean));
                               store_halves(AllLanes{}, hn::ShiftRight<16>(nearest_bf16(weight)), weights[key]);
                               store_halves(AllLanes{}, hn::ShiftRight<16>(d_score), d_scores[key]);

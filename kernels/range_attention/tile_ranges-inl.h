@@ -7,6 +7,7 @@
 #define SPANTRAIN_TILE_RANGES_INL_H
 #endif
 
+#include <bit>
 #include <cmath>
 
 #include "kernels/cpu/vector-inl.h"
@@ -101,9 +102,19 @@ class TileRanges {
     return hn::Max(so_far, other);
   }
 
+  // Few factors differ from 1, and a branch for each range would often be mispredicted.
   void rescale_rows(const float* factors, Rows<float> sums) const {
-    for (Index i = 0; i < count_; ++i) {
-      if (factors[i] != 1) set_scaled(factors[i], sums[i], sums[i], d_);
+    static_assert(kTileRanges <= 64 && kLanes <= 16);
+    std::uint64_t changed = 0;
+    for (Index lane = 0; lane < count_; lane += kLanes) {
+      std::uint8_t bytes[8] = {};
+      hn::StoreMaskBits(kFloats, hn::AndNot(load(factors + lane) == splat(1), hn::FirstN(kFloats, count_ - lane)),
+                        bytes);
+      changed |= std::uint64_t{bytes[0] + 256U * bytes[1]} << lane;
+    }
+    for (; changed != 0; changed &= changed - 1) {
+      const Index i = std::countr_zero(changed);
+      set_scaled(factors[i], sums[i], sums[i], d_);
     }
   }
 
