@@ -5,6 +5,7 @@
 
 #include "checkpoints/hub/hub.h"
 #include "checkpoints/hugging_face.h"
+#include "checkpoints/peft.h"
 #include "checkpoints/safetensors.h"
 #include "core/paths.h"
 #include "layers/model.h"
@@ -107,7 +108,8 @@ void choose_base(StoredModel& start, Model& model, const fs::path& run) {
   } else if (!is_in_another_run(base.folder, run)) {
     return;
   }
-  if (!fs::is_directory(base.folder) || is_in_another_run(base.folder, run)) copy_into_run(base, start.config, run);
+  const bool is_plain_folder = fs::is_directory(base.folder) && !holds_peft_adapter(base.folder);
+  if (!is_plain_folder || is_in_another_run(base.folder, run)) copy_into_run(base, start.config, run);
   for (auto& entry : base.entries) entry.second.checksum = checksum_of(entry.second.tensor);
   take_base(start, std::move(base));
 }

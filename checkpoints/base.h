@@ -11,7 +11,7 @@ namespace spantrain {
 // For a run with `model.from`, after load_weights(start, model): fills start.extras.base, for stored_from(). Does
 // nothing if no weight is frozen. A Hugging Face folder is its own base, and a resumed run keeps the base that it has.
 // But a checkpoint may be pruned and another run's folder may change, so frozen weights that lie in either are copied,
-// once, into the folder `run`.
+// once, into the folder `run`. So are those of a folder with a PEFT adapter, which no file holds as they are merged.
 void choose_base(StoredModel& start, Model& model, const std::filesystem::path& run);
 
 // For the model of a checkpoint, whose base weights cannot be read before this: finds the base and verifies every

@@ -85,6 +85,18 @@ ModelConfig parse_config(std::string_view text, std::string_view where) {
   }
 }
 
+ModelConfig parse_published_config(std::string_view text, std::string_view where) {
+  json object = parse_json_object(text, where);
+  try {
+    ModelConfig typed;
+    read_model_type(object, typed);
+    for (const std::string& key : family_of(typed).ignored_in_folders) object.erase(key);
+    return read_config(object);
+  } catch (const InputError& error) {
+    throw InputError("{}: {}", where, error.what());
+  }
+}
+
 std::string format_config(const ModelConfig& config, std::string_view source_json) {
   json object = source_json.empty() ? json::object() : parse_json_object(source_json, "the model's config.json");
   const Family& family = family_of(config);

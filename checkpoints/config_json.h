@@ -17,6 +17,9 @@ inline constexpr const char* kAuthorsType = "superlinear-exp";  // of the paper'
 // InputError that starts with `where` and names the key. Other keys are ignored.
 ModelConfig parse_config(std::string_view text, std::string_view where);
 
+// The same for a folder's config.json, in which a key that transformers ignores may have any value.
+ModelConfig parse_published_config(std::string_view text, std::string_view where);
+
 // The most portable spelling, with sorted keys. Keys of `source_json` that say nothing of `config` are kept, and so
 // is kAuthorsType while the authors can compute the model.
 std::string format_config(const ModelConfig& config, std::string_view source_json = {});

@@ -9,13 +9,16 @@
 #include "checkpoints/families/family.h"
 #include "checkpoints/hub/hub.h"
 #include "checkpoints/json_object.h"
+#include "checkpoints/peft.h"
 #include "checkpoints/safetensors.h"
 #include "checkpoints/source_files.h"
 #include "checkpoints/tensor_names.h"
 #include "core/json_text.h"
 #include "core/paths.h"
+#include "core/terminal.h"
 #include "core/text.h"
 #include "core/wrong_files.h"
+#include "kernels/collectives/world.h"
 
 namespace spantrain {
 namespace {
@@ -50,6 +53,27 @@ void add_end_tokens(StoredModel& model) {
   }
 }
 
+// Nemotron-H's default end token is no guide to another family's, so there it is only the last resort.
+void settle_end_tokens(StoredModel& model) {
+  const ModelConfig defaults;
+  const json named = parse_json_object(model.extras.source_config, kConfigFile).value("eos_token_id", json());
+  if (named.is_null() && model.config.family != defaults.family) model.config.end_tokens.clear();
+  add_end_tokens(model);
+  if (model.config.end_tokens.empty()) model.config.end_tokens = defaults.end_tokens;
+}
+
+// The folder of the model that a PEFT adapter names.
+fs::path adapted_folder(const fs::path& adapter, HubFiles files) {
+  const fs::path base = base_of_peft_adapter(adapter);
+  try {
+    fs::path folder = resolve_snapshot(local_path(base, files));
+    require(!holds_peft_adapter(folder), "it holds an adapter itself; export it first, to merge that one");
+    return folder;
+  } catch (const InputError& error) {
+    throw InputError("{} holds a PEFT adapter for {}: {}", adapter.string(), base.string(), error.what());
+  }
+}
+
 // An export would pass it on unread.
 void check_tokenizer_is_whole(const StoredModel& model) {
   const fs::path file = model.path / kTokenizerFile;
@@ -76,19 +100,17 @@ void check_stacks(const std::vector<StoredTensor>& tensors, const fs::path& fold
 StoredModel read_hugging_face_config(const fs::path& folder) {
   if (is_hub_name(folder)) return read_hugging_face_config(local_path(folder, HubFiles::settings));
   if (const fs::path snapshot = resolve_snapshot(folder); snapshot != folder) return read_hugging_face_config(snapshot);
-  require(!is_there(folder / "hf_quant_config.json"),
+  const bool is_lone_adapter = holds_peft_adapter(folder) && !is_there(folder / kConfigFile);
+  const fs::path source = is_lone_adapter ? adapted_folder(folder, HubFiles::settings) : folder;
+  require(!is_there(source / "hf_quant_config.json"),
           "{} has an hf_quant_config.json: quantised weights are not supported; use the model's BF16 release",
-          folder.string());
+          source.string());
   StoredModel model;
   model.path = folder;
-  model.extras = read_source_files(folder);
-  model.config = parse_config(model.extras.source_config, (folder / kConfigFile).string());
-  // Nemotron-H's default end token is no guide to another family's.
-  const bool names_none =
-      parse_json_object(model.extras.source_config, kConfigFile).value("eos_token_id", json()).is_null();
-  if (names_none && model.config.family != ModelConfig().family) model.config.end_tokens.clear();
-  add_end_tokens(model);
-  if (model.config.end_tokens.empty()) model.config.end_tokens = ModelConfig().end_tokens;
+  model.extras = read_source_files(source);
+  if (is_lone_adapter) read_tokenizer_files(folder, model.extras);
+  model.config = parse_published_config(model.extras.source_config, (source / kConfigFile).string());
+  settle_end_tokens(model);
   return model;
 }
 
@@ -115,7 +137,10 @@ StoredModel read_hugging_face(const fs::path& folder) {
     return read_hugging_face(fetch_from_hub(settings.name, HubFiles::model).folder);
   }
   StoredModel model = read_hugging_face_config(folder);
-  for (StoredTensor& tensor : read_hugging_face_weights(model.path, model.config)) {
+  const bool is_adapted = holds_peft_adapter(model.path);
+  const fs::path weights =
+      is_adapted && !holds_weights(model.path) ? adapted_folder(model.path, HubFiles::model) : model.path;
+  for (StoredTensor& tensor : read_hugging_face_weights(weights, model.config)) {
     (is_passenger(tensor.name) ? model.extras.passengers : model.weights).push_back(std::move(tensor));
   }
   check_tokenizer_is_whole(model);
@@ -129,6 +154,12 @@ StoredModel read_hugging_face(const fs::path& folder) {
     }
   }
   check_weights(model);
+  if (is_adapted) {
+    apply_peft_adapter(model.path, model);
+    if (world().rank == 0)
+      log_line(
+          fmt::format("merged the PEFT adapter of {} into the weights of {}", model.path.string(), weights.string()));
+  }
   return model;
 }
 

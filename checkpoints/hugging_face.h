@@ -14,6 +14,7 @@ inline constexpr const char* kExportNotes = "spantrain.json";
 
 // Everything but the weights, which need not be there.
 StoredModel read_hugging_face_config(const std::filesystem::path& folder);
+// A PEFT adapter is merged into the weights beside it, or else into those of the base model that it names.
 StoredModel read_hugging_face(const std::filesystem::path& folder);
 
 // Whether the folder has model.safetensors or an index of shards.

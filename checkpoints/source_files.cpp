@@ -6,6 +6,7 @@
 #include <set>
 
 #include "checkpoints/hugging_face.h"
+#include "checkpoints/peft.h"
 #include "checkpoints/safetensors.h"
 #include "core/files.h"
 #include "core/paths.h"
@@ -63,12 +64,13 @@ class LinkGuard {
   std::set<fs::path> homes_;
 };
 
+// Or to the training that made them: an optimizer's state, and the other pickles of a trainer's checkpoint.
 bool belongs_to_weights(const fs::path& path) {
-  static const std::set<fs::path> extensions = {".safetensors", ".pt",   ".pth",     ".ckpt", ".distcp",
-                                                ".gguf",        ".nemo", ".msgpack", ".onnx", ".h5"};
+  static const std::set<fs::path> extensions = {".safetensors", ".pt",   ".pth", ".ckpt", ".distcp", ".gguf",  ".nemo",
+                                                ".msgpack",     ".onnx", ".h5",  ".bin",  ".pkl",    ".pickle"};
   const std::string name = path.filename().string();
-  return extensions.contains(path.extension()) || name.ends_with(".index.json") || name == "adapter_config.json" ||
-         (name.ends_with(".bin") && name.find("model") != std::string::npos);
+  return extensions.contains(path.extension()) || name.ends_with(".index.json") || name == kAdapterConfigFile ||
+         name == "trainer_state.json";
 }
 
 bool stands_apart(const fs::path& folder) {
@@ -111,13 +113,8 @@ ModelExtras read_source_files(const fs::path& folder) {
   ModelExtras extras;
   extras.source_config = read_model_file(folder / kConfigFile, LineEnds::unify);
   extras.source_folder = fs::canonical(folder);
-  if (is_there(folder / kTokenizerFile))
-    extras.tokenizer = read_model_file(folder / kTokenizerFile, LineEnds::keep, kLargestTokenizer);
+  read_tokenizer_files(folder, extras);
   const LinkGuard links(folder);
-  for (const char* name : kCompanionFiles) {
-    if (is_there(folder / name) && links.allows(name, true))
-      extras.files[name] = read_model_file(folder / name, LineEnds::keep);
-  }
   std::uintmax_t room = kAllSmallFilesBytes;
   for (const std::string& name : list_other_files(extras.source_folder)) {
     if (!links.allows(name, false)) continue;
@@ -130,6 +127,16 @@ ModelExtras read_source_files(const fs::path& folder) {
     }
   }
   return extras;
+}
+
+void read_tokenizer_files(const fs::path& folder, ModelExtras& extras) {
+  if (is_there(folder / kTokenizerFile))
+    extras.tokenizer = read_model_file(folder / kTokenizerFile, LineEnds::keep, kLargestTokenizer);
+  const LinkGuard links(folder);
+  for (const char* name : kCompanionFiles) {
+    if (is_there(folder / name) && links.allows(name, true))
+      extras.files[name] = read_model_file(folder / name, LineEnds::keep);
+  }
 }
 
 std::vector<std::string> available_large_files(const ModelExtras& extras) {

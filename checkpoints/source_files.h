@@ -26,6 +26,9 @@ bool is_plain_path(const std::filesystem::path& name);
 // in subfolders that are not themselves a model or a run.
 ModelExtras read_source_files(const std::filesystem::path& folder);
 
+// tokenizer.json and the companion files, over any that `extras` has.
+void read_tokenizer_files(const std::filesystem::path& folder, ModelExtras& extras);
+
 // Those of extras.large_files that can still be had. Warns of the others on standard error.
 std::vector<std::string> available_large_files(const ModelExtras& extras);
 

@@ -34,7 +34,10 @@ Node config_part(const Node& section) {
 }
 
 void read_model_keys(const Node& section, Recipe& recipe) {
-  std::vector<std::string> keys = config_keys();
+  // Beside `from`, the keys may be any family's: they are checked against that model later.
+  const Node* type = section.find("model_type");
+  const std::string unnamed = section.find("from") != nullptr ? "" : ModelConfig().family;
+  std::vector<std::string> keys = config_keys(type != nullptr ? type->text : unnamed);
   keys.emplace_back("from");
   check_keys(section, keys);
   if (const Node* from = section.find("from")) {

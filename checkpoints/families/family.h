@@ -27,6 +27,9 @@ struct Family {
   std::vector<StoredTensor> (*published_tensors)(const ModelConfig& config, std::vector<StoredTensor> tensors);
   // Whether an export rewrites the source's keys too, since they may be in a spelling that few readers know.
   bool respells = false;
+  // Keys that read() refuses some values of, although transformers ignores them. A recipe must not ask for what will
+  // not happen, but a published folder may say what it likes.
+  std::vector<std::string> ignored_in_folders{};
 
   std::string superlinear_type() const { return model_type + "_superlinear"; }
 };

@@ -194,7 +194,14 @@ Family nemotron_h_family() {
   std::vector<std::string> keys = nemotron_field_keys(true);
   for (const FixedSetting& setting : kFixedSettings) keys.emplace_back(setting.key);
   keys.insert(keys.end(), std::begin(kIdleKeys), std::end(kIdleKeys));
-  return {"nemotron_h", "NemotronH", read_nemotron_h, write_nemotron_h, keys, nemotron_tensors, true};
+  return {"nemotron_h",
+          "NemotronH",
+          read_nemotron_h,
+          write_nemotron_h,
+          keys,
+          nemotron_tensors,
+          true,
+          {"attention_bias", "hidden_dropout", "num_hidden_layers", "sliding_window", "tie_word_embeddings"}};
 }
 
 }  // namespace spantrain

@@ -9,6 +9,7 @@
 #include "checkpoints/hub/download.h"
 #include "checkpoints/hugging_face.h"
 #include "checkpoints/json_object.h"
+#include "checkpoints/peft.h"
 #include "checkpoints/safetensors.h"
 #include "checkpoints/source_files.h"
 #include "core/terminal.h"
@@ -99,7 +100,8 @@ class SnapshotFetcher {
   }
 
   void fetch_settings(HubFiles files) {
-    const char* essential = files == HubFiles::tokenizer ? kTokenizerFile : kConfigFile;
+    const char* config = has(kAdapterConfigFile) && !has(kConfigFile) ? kAdapterConfigFile : kConfigFile;
+    const char* essential = files == HubFiles::tokenizer ? kTokenizerFile : config;
     wanted_ = essential;
     if (!listing_ && !has(essential)) throw HubUnreachable(outage_.value());
     require(has(essential), "{} has no {}, so it is not a {} in transformers' format", name_.text(), essential,
@@ -107,7 +109,8 @@ class SnapshotFetcher {
     fetch_file(essential);
     if (listing_) cache_.note_listing(commit_, *listing_);
     std::vector<std::string> paths(std::begin(kCompanionFiles), std::end(kCompanionFiles));
-    if (files != HubFiles::tokenizer) paths.insert(paths.end(), {kTokenizerFile, kExportNotes, "hf_quant_config.json"});
+    if (files != HubFiles::tokenizer)
+      paths.insert(paths.end(), {kTokenizerFile, kExportNotes, kAdapterConfigFile, "hf_quant_config.json"});
     for (const std::string& path : paths) {
       if (has(path)) fetch_file(path);
     }
@@ -116,6 +119,10 @@ class SnapshotFetcher {
   void fetch_model() {
     wanted_ = kWeightsFile;
     const bool has_weights = has(kWeightsFile) || has(kShardIndex);
+    if (has(kAdapterConfigFile)) {
+      fetch_file(kAdapterWeightsFile);
+      if (!has_weights) return;  // they are its base model's
+    }
     if (!listing_ && !has_weights) throw HubUnreachable(outage_.value());
     require(has_weights, "{} has neither {} nor {}; weights in other formats are never read", name_.text(),
             kWeightsFile, kShardIndex);

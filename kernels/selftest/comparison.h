@@ -85,6 +85,8 @@ class Comparison {
 };
 
 void compare_row_kernels(Comparison& on, const Sizes& sizes);
+void compare_bias_and_swiglu(Comparison& on, const Operand& x);
+void compare_rotary(Comparison& on, const AttentionSizes& sizes);
 void compare_products(Comparison& on, const Sizes& sizes);
 void compare_mamba(Comparison& on, const MambaSizes& sizes);
 void compare_attention(Comparison& on, const AttentionSizes& sizes);

@@ -31,7 +31,8 @@ std::vector<Sizes> standard_sizes() {
            .hidden = 512,
            .vocabulary = 1024,
            .mamba = MambaSizes{.heads = 4, .head_dim = 80, .state_size = 128, .groups = 2, .taps = 4},
-           .attention = AttentionSizes{.heads = 10, .kv_heads = 2, .head_dim = 64, .top_k = 2}}};
+           .attention = AttentionSizes{.heads = 10, .kv_heads = 2, .head_dim = 64, .top_k = 2},
+           .experts = ExpertSizes{64, 6, {.softmax = true}, {512, 256}}}};
 }
 
 std::vector<Finding> compare_kernels(Device gpu, std::span<const Sizes> all_sizes, std::span<const DType> precisions) {
@@ -45,6 +46,8 @@ std::vector<Finding> compare_kernels(Device gpu, std::span<const Sizes> all_size
       if (sizes.attention) compare_attention(on, *sizes.attention);
       if (sizes.attention) compare_pooled_search(on, *sizes.attention);
       if (sizes.experts) compare_experts(on, *sizes.experts);
+      if (sizes.attention) compare_rotary(on, *sizes.attention);
+      compare_bias_and_swiglu(on, on.draw(kSampleRows, sizes.hidden, precision));
     }
   }
   std::ranges::stable_sort(findings, {}, &Finding::kernel);

@@ -126,7 +126,8 @@ TEST_CASE_FIXTURE(Published, "other files outlive their folder, unless they are 
   const std::map<std::string, std::string> small = {
       {"README.md", "card\r\n"}, {"__init__.py", ""}, {"images/plot.png", {"\0\xff\0", 3}}, {"nul", {"\0", 1}}};
   for (const auto& [name, bytes] : small) write_file(source / name, bytes);
-  const char* left[] = {".git/HEAD", "pytorch_model.bin", "old.safetensors.index.json", "run/recipe.yaml"};
+  const char* left[] = {".git/HEAD", "pytorch_model.bin",          "optimizer.bin",  "training_args.bin",
+                        "rng.pkl",   "old.safetensors.index.json", "run/recipe.yaml"};
   for (const char* name : left) write_file(source / name, "left");
   write_file(source / "large.dat", std::string(2 << 20, 'x'));
 

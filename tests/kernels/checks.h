@@ -32,11 +32,23 @@ void check_elementwise(Trial& trial, const RowsCase& shape);
 void check_conversion(Trial& trial, const RowsCase& shape);
 void check_embedding(Trial& trial, const RowsCase& shape);
 void check_squared_relu(Trial& trial, const RowsCase& shape);
+void check_swiglu(Trial& trial, const RowsCase& shape);
+void check_bias(Trial& trial, const RowsCase& shape);
 void check_rms_norm(Trial& trial, const RowsCase& shape);
 void check_gated_norm(Trial& trial, const RowsCase& shape);
 void check_cross_entropy(Trial& trial, const RowsCase& shape);
 void check_expert_mix(Trial& trial, const RowsCase& shape);
 void check_total(Trial& trial, const RowsCase& shape);
+
+struct RotaryCase {
+  Index rows;
+  Index heads;
+  Index head_dim;
+  Index pairs;          // that turn
+  Index length = 3000;  // positions lie below it
+  bool position_for_each_head = false;
+};
+void check_rotary(Trial& trial, const RotaryCase& shape);
 
 struct LinearCase {
   Index rows;
@@ -73,6 +85,7 @@ struct ExpertCase {
   bool tied = false;     // logits are 0, 1 or 2, and all biases equal
 };
 void check_expert_choice(Trial& trial, const ExpertCase& shape);
+void check_softmax_expert_choice(Trial& trial, const ExpertCase& shape);
 void check_expert_balance_loss(Trial& trial, const ExpertCase& shape);
 void check_expert_sort(Trial& trial, const ExpertCase& shape);
 

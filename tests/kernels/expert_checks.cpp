@@ -37,6 +37,22 @@ void check_expert_choice(Trial& trial, const ExpertCase& shape) {
   Trial::run(run_kernels, kShareTolerance);
 }
 
+void check_softmax_expert_choice(Trial& trial, const ExpertCase& shape) {
+  constexpr kernels::ExpertChoice kChoice{.softmax = true};
+  const Matrix logits = draw_logits(trial, shape);
+  const IndexMatrix experts = reference::chosen_experts(logits, Matrix(1, shape.experts), shape.top_k, {});
+  const Matrix weights = reference::softmax_weights(logits, experts);
+  const Matrix d_weights = trial.normal(weights.rows, weights.columns);
+  trial.backpropagate(weights, d_weights);
+  const auto run_kernels = [&](Operands& on) {
+    kernels::expert_choice_forward(on.input(logits), {}, kChoice, on.output("experts", experts),
+                                   on.output("weights", weights));
+    kernels::expert_choice_backward(on.input(logits), on.input(experts), kChoice, on.input(d_weights),
+                                    on.output("d_logits", trial.gradient(logits)));
+  };
+  Trial::run(run_kernels, kShareTolerance);
+}
+
 void check_expert_balance_loss(Trial& trial, const ExpertCase& shape) {
   constexpr float kScale = 64;
   const std::vector<Index> starts = starts_of(shape.lengths);

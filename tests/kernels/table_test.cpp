@@ -87,6 +87,26 @@ TEST_CASE("embedding") {
 
 TEST_CASE("squared_relu") { row(check_squared_relu, row_shapes()); }
 
+TEST_CASE("swiglu") {
+  row(check_swiglu, row_shapes());
+  row(check_swiglu, {{6, 80, 60}});  // the gate saturates
+}
+
+TEST_CASE("bias") {
+  row(check_bias, row_shapes());
+  row(check_bias, {{2100, 3}});  // a GPU sums these in three rounds
+}
+
+TEST_CASE("rotary") {
+  row(check_rotary, {{0, 2, 4, 2},
+                     {1, 1, 2, 1, 1},
+                     {5, 3, 36, 18},
+                     {7, 2, 21, 5},  // the rest of each head passes
+                     {300, 9, 8, 4},
+                     {6, 3, 9, 3, 3000, true},
+                     {9, 2, 16, 8, Index{1} << 30, true}});  // where an fp32 angle would be noise
+}
+
 TEST_CASE("rms_norm") {
   row(check_rms_norm, row_shapes());
   row(check_rms_norm, {{4, 37, 1e-3}, {4, 37, 1e4}, {4, 37, 0}});  // epsilon matters, does not, and is all
@@ -133,7 +153,16 @@ TEST_CASE("adamw") {
                     {40003, {3e-4, 0.9, 0.95, 1e-8, 0.1, 1, 100000}}});
 }
 
-TEST_CASE("expert_choice") { row_in(DType::fp32, check_expert_choice, expert_shapes()); }
+TEST_CASE("expert_choice") {
+  row_in(DType::fp32, check_expert_choice, expert_shapes());
+  row_in(DType::fp32, check_softmax_expert_choice,
+         {{{}, 8, 2},
+          {{1}, 1, 1},
+          {{700, 400}, 19, 3},
+          {{3}, 140, 35},
+          {.lengths = {30}, .experts = 9, .top_k = 4, .deviation = 60},  // sigmoids would tie at 1
+          {.lengths = {30}, .experts = 21, .top_k = 4, .tied = true}});
+}
 
 TEST_CASE("expert_balance_loss") { row_in(DType::fp32, check_expert_balance_loss, expert_shapes()); }
 

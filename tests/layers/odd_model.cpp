@@ -33,6 +33,35 @@ ModelConfig converted_config(SearchKey key, const std::vector<Index>& layers) {
   return config;
 }
 
+ModelConfig odd_llama_config(const AttentionSettings& settings) {
+  ModelConfig config = odd_config("*-*-", settings);
+  config.layers = {{MixerKind::attention, 0, "input_layernorm", "self_attn", true},
+                   {MixerKind::mlp, 0, "post_attention_layernorm", "mlp"},
+                   {MixerKind::attention, 1, "input_layernorm", "self_attn", false},
+                   {MixerKind::mlp, 1, "post_attention_layernorm", "mlp"}};
+  config.names = {"model.embed_tokens", "model.layers", "model.norm"};
+  config.mlp_kind = MlpKind::gated;
+  config.attention.rotary = {.theta = 100, .share = 0.7};
+  config.attention.qkv_bias = config.attention.output_bias = config.attention.qk_norm = true;
+  config.mlp_bias = config.tied_embeddings = true;
+  return config;
+}
+
+ModelConfig odd_granite_config(const AttentionSettings& settings) {
+  ModelConfig config = odd_llama_config(settings);
+  config.layers = {{MixerKind::mamba, 0, "input_layernorm", "mamba"},
+                   {MixerKind::experts, 0, "post_attention_layernorm", "shared_mlp"},
+                   {MixerKind::attention, 1, "input_layernorm", "self_attn", true},
+                   {MixerKind::experts, 1, "post_attention_layernorm", "shared_mlp"}};
+  config.mlp_kind = MlpKind::fused_gated;
+  config.moe.kind = MoeKind::granite;
+  config.mamba.projection_bias = true;
+  config.attention.qk_norm = config.mlp_bias = config.tied_embeddings = false;
+  config.attention.scale = 0.5;
+  config.multipliers = {.embedding = 1.5, .residual = 0.7, .logits_divisor = 0.6};
+  return config;
+}
+
 std::unique_ptr<Model> odd_model(const ModelConfig& config, const Tuning& tuning, Device device) {
   auto model = std::make_unique<Model>(config, device, tuning);
   model->initialise(3);
@@ -54,6 +83,10 @@ void for_each_model(const std::function<void(Model&)>& body) {
   for (const SearchKey key : {SearchKey::key, SearchKey::pooled}) {
     INFO("rotary, with sinks and shifted spans, ", std::string(key == SearchKey::key ? "key" : "pooled"));
     body(*odd_model(converted_config(key)));
+  }
+  for (const ModelConfig& config : {odd_llama_config(kDense), odd_llama_config(kSpans), odd_granite_config(kSpans)}) {
+    INFO("two blocks a layer: ", config.pattern());
+    body(*odd_model(config));
   }
 }
 

@@ -35,6 +35,10 @@ ModelConfig odd_config(const char* pattern, const AttentionSettings& settings, c
 // A rotary transformer with sinks and shifted positions. Its attention layers are 0, 2, 4 and 5; 2 holds a pooled
 // search.
 ModelConfig converted_config(SearchKey key, const std::vector<Index>& layers = {2, 5});
+// In Llama's mould, with biases, a norm on queries and keys, a tied head, and rotary in the first of its two layers.
+ModelConfig odd_llama_config(const AttentionSettings& settings);
+// Mamba-2, then rotary attention, each followed by Granite's experts, and with its four multipliers.
+ModelConfig odd_granite_config(const AttentionSettings& settings);
 // Initialised, and with gradients.
 std::unique_ptr<Model> odd_model(const ModelConfig& config, const Tuning& tuning = {}, Device device = Device::cpu);
 inline std::unique_ptr<Model> odd_model(const char* pattern, const AttentionSettings& settings) {

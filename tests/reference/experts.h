@@ -56,6 +56,16 @@ inline Matrix expert_weights(const Matrix& scores, const IndexMatrix& experts, c
   });
 }
 
+inline Matrix softmax_weights(const Matrix& logits, const IndexMatrix& experts) {
+  Matrix weights(experts.rows, experts.columns);
+  for (Index i = 0; i < experts.rows; ++i) {
+    std::vector<Real> chosen;
+    for (const Index expert : experts.row(i)) chosen.push_back(logits(i, expert));
+    std::ranges::copy(softmax(chosen), &weights(i, 0));
+  }
+  return weights;
+}
+
 // [sequences, 1]
 inline Matrix expert_balance_loss(const Matrix& scores, Index top_k, std::span<const Index> starts) {
   const Index count = scores.columns;

@@ -23,6 +23,27 @@ inline Matrix squared_relu(const Matrix& x) {
   return tabulate(x.rows, x.columns, [&](Index i, Index j) { return x(i, j).value > 0 ? x(i, j) * x(i, j) : 0; });
 }
 
+inline Matrix add_bias(const Matrix& x, const Matrix& bias) {
+  return tabulate(x.rows, x.columns, [&](Index i, Index j) { return x(i, j) + bias(0, j); });
+}
+
+inline Matrix swiglu(const Matrix& gate, const Matrix& up) {
+  return tabulate(gate.rows, gate.columns, [&](Index i, Index j) { return silu(gate(i, j)) * up(i, j); });
+}
+
+inline Matrix rotary(const Matrix& x, const IndexMatrix& positions, Index head_dim, std::span<const double> frequencies,
+                     double factor) {
+  const Index pairs = std::ssize(frequencies);
+  return tabulate(x.rows, x.columns, [&](Index i, Index j) {
+    const Index within = j % head_dim;
+    if (within >= 2 * pairs) return x(i, j);
+    const Index position = positions(i, positions.columns > 1 ? j / head_dim : 0);
+    const double angle = static_cast<double>(position) * frequencies[within % pairs];
+    const Real partner = within < pairs ? -x(i, j + pairs) : x(i, j - pairs);
+    return factor * (x(i, j) * std::cos(angle) + partner * std::sin(angle));
+  });
+}
+
 // Each of `groups` equal slices of a row has a norm of its own.
 inline Matrix rms_norm(const Matrix& x, const Matrix& weight, double epsilon, Index groups = 1) {
   const Index width = x.columns / groups;
