@@ -9,6 +9,7 @@ int run_command_line(const std::vector<std::string>& arguments) {
   // In the order of --help.
   add_train(program);
   add_plan(program);
+  add_preview(program);
   add_export(program);
   add_eval(program);
   add_generate(program);

@@ -10,6 +10,7 @@ namespace spantrain {
 
 void add_train(Program& program);
 void add_plan(Program& program);
+void add_preview(Program& program);
 void add_export(Program& program);
 void add_eval(Program& program);
 void add_generate(Program& program);

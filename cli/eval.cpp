@@ -2,6 +2,7 @@
 
 #include <set>
 #include "cli/commands.h"
+#include "config/node.h"
 #include "data/needle_task.h"
 #include "distributed/ranks.h"
 #include "inference/devices.h"
@@ -64,8 +65,8 @@ EvalSuite suite_of(const EvalOptions& options, const OpenedModel& opened) {
     for (const Index length : std::set(options.lengths.begin(), options.lengths.end()))
       suite.text.emplace_back(text, length, options.samples);
   } else if (!options.data.empty()) {
-    suite.tasks.emplace(options.data, PromptTemplate(data.prompt_template), opened.tokenizer(), options.samples,
-                        data.answer_order);
+    suite.tasks.emplace(options.data, PromptTemplate(data.prompt_template, opened.tokenizer()), opened.tokenizer(),
+                        options.samples, data.answer_order);
   } else {
     suite.tasks.emplace(grid_of(options, opened), opened.tokenizer());
   }
@@ -130,6 +131,10 @@ void add_eval(Program& program) {
   command.text("--wording", "NAME", "The sentences of needles and questions (default: ruler)", options->wording)
       .excludes(data)
       .excludes(text);
+  command.each("--template", "NAME", "model, plain, a .jinja file, or text that holds {prompt} (default: the run's)",
+               [options](const std::string& name) {
+                 options->engine.sets.push_back("data.template=" + flow_text(Node::string(name)));
+               });
   command.value("--seed", "S", "Seed of the samples (default: 42)", options->seed, parse_seed);
   command.engine(options->engine);
   command.runs_on_all_ranks([options] { run_eval(*options); });

@@ -8,7 +8,6 @@
 #include "core/text.h"
 #include "core/utf8.h"
 #include "data/prompt_template.h"
-#include "data/training_data.h"
 #include "inference/devices.h"
 #include "inference/explanation.h"
 #include "inference/open_model.h"
@@ -24,6 +23,7 @@ struct GenerateOptions {
   double temperature = 0;  // 0 is greedy
   std::uint64_t seed = 1;
   EngineOptions engine;
+  bool chat = false;
   bool explain = false;
 };
 
@@ -39,10 +39,16 @@ void run_generate(const GenerateOptions& options) {
   std::string prompt = options.prompt_file.empty() ? options.prompt : read_text(options.prompt_file);
   require(valid_utf8_prefix(prompt) == prompt.size(), "the prompt is not valid UTF-8");
   const OpenedModel opened = open_model(options.model, open_device(options.engine.device), options.engine.sets);
-  // A prompt is continued as it is, unless the command line itself names a template.
-  if (sets_key(options.engine.sets, "data.template"))
-    prompt = PromptTemplate(opened.settings.data.prompt_template).apply(prompt);
   const Tokenizer tokenizer = opened.tokenizer();
+  // A prompt is continued as it is, unless the command line itself names a template.
+  const bool names_template = sets_key(options.engine.sets, "data.template");
+  const std::string& name = opened.settings.data.prompt_template;
+  const PromptTemplate own(options.chat ? "model" : name, tokenizer);
+  if (options.chat) {
+    prompt = own.is_applied_to(prompt) ? own.apply(prompt) : chat_prompt(tokenizer, prompt);
+  } else {
+    prompt = names_template ? own.apply(prompt) : own.with_begin_text(prompt);
+  }
   const std::vector<Index> tokens = tokenizer.encode(prompt);
   opened.warn_of_unreachable_keys(std::ssize(tokens));
 
@@ -52,7 +58,7 @@ void run_generate(const GenerateOptions& options) {
   generation.temperature = options.temperature;
   generation.seed = options.seed;
   generation.skip_unread_rows = opened.settings.skip_unread_rows;
-  generation.end_of_turn = answer_end_token(opened.settings.data, tokenizer, opened.stored.config.end_tokens.front());
+  generation.end_of_turn = own.end_of_any_turn();
   generation.on_token = [&](Index token) { show(text.push(tokenizer.bytes_of(token))); };
   std::vector<Choice> choices;
   if (options.explain) generation.choices = &choices;
@@ -73,6 +79,7 @@ void add_generate(Program& program) {
                 at_least<Index>(0));
   command.value("--temperature", "T", "0, the default, is greedy", options->temperature, at_least(0.0));
   command.value("--seed", "S", "Seed of the sampling", options->seed, parse_seed);
+  command.flag("--chat", "Put the prompt in the model's chat template, as a user's message", options->chat);
   command.flag("--explain", "Then show the spans that each layer and head chose, with their text", options->explain);
   command.engine(options->engine);
   command.runs([options] {

@@ -1,4 +1,3 @@
-#include "checkpoints/hugging_face.h"
 #include "cli/commands.h"
 #include "core/text.h"
 #include "core/units.h"
@@ -22,21 +21,9 @@ struct PlanOptions {
 
 constexpr Index kMostRanks = 65536;
 
-// A Hugging Face folder needs neither weights nor a tokenizer to be planned for, and a recipe that describes the model
-// needs no folder.
-StoredModel outline_of_model(const Recipe& recipe) {
-  if (recipe.model_json.empty()) {
-    const std::optional<Checkpoint> checkpoint = find_checkpoint(recipe.model_from);
-    return checkpoint ? checkpoint->model : read_hugging_face_config(recipe.model_from);
-  }
-  if (!recipe.model_from.empty())
-    tell(fmt::format("warning: {}. This plan rests on the sizes in the recipe.", explain_absent_model(recipe)));
-  StoredModel start;
-  start.config = recipe.model;
-  return start;
-}
-
 Plan plan_for(const Recipe& recipe, Index budget, int ranks) {
+  if (!recipe.model_json.empty() && !recipe.model_from.empty())
+    tell(fmt::format("warning: {}. This plan rests on the sizes in the recipe.", explain_absent_model(recipe)));
   const StoredModel start = with_tokenizer(recipe, outline_of_model(recipe));
   std::vector<std::shared_ptr<const SampleSource>> sources(recipe.stages.size());
   if (!start.extras.tokenizer.empty()) {

@@ -94,6 +94,8 @@ Field template_field(std::string& text) {
   const auto read = [&text](const Node& node) {
     if (node.is(Node::Kind::map)) node.refuse("put a template that starts with { in quotes");
     text = read_string(node);
+    if (is_template_path(text)) text = read_path(node);
+    if (names_chat_template(text)) return;
     try {
       const PromptTemplate checked(text);
     } catch (const InputError& error) {
@@ -122,6 +124,15 @@ Field wordings_field(std::vector<std::string>& wordings) {
   return {"wordings", [&wordings](const Node& node) { wordings = read_distinct_names(node, wording_names()); }, write};
 }
 
+Field version_field(DataVersion& version) {
+  const auto read = [&version](const Node& node) {
+    const Index number = read_count(node, 1);
+    if (number > static_cast<Index>(DataVersion::current)) node.refuse("this version needs a newer spantrain");
+    version = static_cast<DataVersion>(number);
+  };
+  return {"version", read, [&version] { return Node::plain(std::to_string(static_cast<int>(version))); }};
+}
+
 }  // namespace
 
 Field data_field(DataSettings& data) {
@@ -138,7 +149,8 @@ Field data_field(DataSettings& data) {
       count_field("questions", data.questions, 1),
       count_field("keys", data.keys, 1),
       choice_field("answer_order", data.answer_order, {"question", "text"}),
-      wordings_field(data.wordings)};
+      wordings_field(data.wordings),
+      version_field(data.version)};
   return checked_section("data", fields, [&data](const Node& node) { choose_source(node, data); });
 }
 
@@ -147,6 +159,16 @@ std::vector<std::string> read_task_names(const Node& node) { return read_distinc
 Field wording_field(std::string& wording) {
   return {"wording", [&wording](const Node& node) { wording = wording_names()[read_choice(node, wording_names())]; },
           [&wording] { return Node::plain(wording); }};
+}
+
+Recipe with_first_data_version(Recipe recipe) {
+  const auto change = [](DataSettings& data) {
+    data.version = DataVersion::first;
+    if (data.prompt_template == "auto") data.prompt_template = "plain";
+  };
+  change(recipe.data);
+  for (Stage& stage : recipe.stages) change(stage.data);
+  return recipe;
 }
 
 std::vector<Node> file_nodes(const Node& node) {

@@ -2,11 +2,14 @@
 #pragma once
 
 #include "config/fields.h"
+#include "config/recipe.h"
 #include "data/settings.h"
 
 namespace spantrain {
 
 Field data_field(DataSettings& data);
+// As the recipe was read before there was a `data.version`.
+Recipe with_first_data_version(Recipe recipe);
 
 std::vector<std::string> read_task_names(const Node& node);
 // The one wording of an evaluation.

@@ -101,7 +101,10 @@ std::string recipe_text(const Recipe& recipe) {
 }
 
 Recipe parse_stored_recipe(const std::string& text, const std::string& source) {
-  return read_recipe(parse_yaml(text, source));
+  const Node root = parse_yaml(text, source);
+  const Node* data = root.find("data");
+  const bool has_no_version = data != nullptr && data->find("template") != nullptr && data->find("version") == nullptr;
+  return has_no_version ? with_first_data_version(read_recipe(root)) : read_recipe(root);
 }
 
 ModelSettings apply_sets(ModelSettings settings, std::span<const std::string> sets) {

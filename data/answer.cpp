@@ -15,7 +15,8 @@ void append_answered(TrainingSample& sample, const Question& question, const Tok
   std::size_t value = 0;
   Index bytes_left = 1 + std::ssize(question.values[0]);  // to the end of that value
   for (; position < std::ssize(sample.tokens); ++position) {
-    while (bytes_left <= 0) bytes_left += std::ssize(kBetweenValues) + std::ssize(question.values[++value]);
+    while (bytes_left <= 0 && value + 1 < question.values.size())
+      bytes_left += std::ssize(kBetweenValues) + std::ssize(question.values[++value]);
     sample.supervised.push_back({position, question.needles[value]});
     bytes_left -= std::ssize(tokenizer.bytes_of(sample.tokens[position]));
   }

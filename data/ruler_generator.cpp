@@ -7,6 +7,8 @@ namespace spantrain {
 RulerGenerator::RulerGenerator(const DataSettings& settings, ProsePart part, const Tokenizer& tokenizer,
                                std::uint64_t seed, std::string_view wording)
     : tokenizer_(tokenizer), seed_(seed), wording_(wording) {
+  if (const PromptTemplate around(settings.prompt_template, tokenizer); !around.is_chat())
+    begin_tokens_ = tokenizer.count(around.begin_text());
   Ingredients ingredients(tokenizer, part);
   for (const WeightedTask& task : settings.tasks) {
     writers_.push_back(
@@ -20,17 +22,18 @@ RulerSample RulerGenerator::sample(std::string_view task, Index length, Index nu
   Random random(seed_, fmt::format("evaluation {} {} {}", task, length, depth.value_or(-1)), number);
   const Question question = writer(task).draw(random, length, depth);
 
+  const auto tokens = std::span(question.tokens);
   RulerSample sample;
-  sample.input = tokenizer_.decode(question.tokens);
+  sample.input = tokenizer_.decode(tokens.subspan(begin_tokens_));
   const std::size_t prefix = sample.input.rfind(writer(task).wording().prefix_start);
+  require(prefix != std::string::npos, "needle tasks need a tokenizer whose normalizer leaves English as it is");
   sample.answer_prefix = sample.input.substr(prefix);
   sample.input.resize(prefix);
   sample.outputs = question.values;
   if (wording_ != kRulerWording) sample.wording = wording_;
 
-  const auto tokens = std::span(question.tokens);
   const Index space_token = question.needles.front().begin;
-  const Index answer_byte = std::ssize(tokenizer_.decode(tokens.first(space_token))) + 1;
+  const Index answer_byte = std::ssize(tokenizer_.decode(tokens.first(space_token).subspan(begin_tokens_))) + 1;
   sample.json = format_ruler_row(sample, std::ssize(tokens) + kRulerAnswerTokens, answer_byte, space_token + 1);
   return sample;
 }

@@ -38,6 +38,7 @@ class RulerGenerator {
 
   std::vector<std::shared_ptr<const QuestionWriter>> writers_;
   Tokenizer tokenizer_;
+  Index begin_tokens_ = 0;  // which a row leaves to whoever encodes it
   std::uint64_t seed_;
   std::string wording_;
 };

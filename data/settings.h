@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "core/index.h"
+#include "data/data_version.h"
 
 namespace spantrain {
 
@@ -40,11 +41,12 @@ struct DataSettings {
   std::filesystem::path haystack;
   std::filesystem::path adjectives;
   std::filesystem::path nouns;
-  std::string prompt_template = "plain";  // see PromptTemplate
-  Index questions = 1;                    // the most in a training sample, each about other keys of its text
-  Index keys = 1;                         // the most in a training sample of a task with one answer, unless it has more
+  std::string prompt_template = "auto";  // see PromptTemplate
+  Index questions = 1;                   // the most in a training sample, each about other keys of its text
+  Index keys = 1;                        // the most in a training sample of a task with one answer, unless it has more
   AnswerOrder answer_order = AnswerOrder::question;  // in training
   std::vector<std::string> wordings = {"ruler"};     // of wording_names(); a training sample draws one
+  DataVersion version = DataVersion::current;        // the same in all stages
 
   bool operator==(const DataSettings&) const = default;
 };

@@ -1,14 +1,12 @@
 #include "data/tokenizer.h"
 
 #include <algorithm>
-#include <array>
-#include <functional>
-#include <set>
 #include <utility>
 
 #include "core/paths.h"
 #include "core/text.h"
 #include "core/utf8.h"
+#include "data/bpe/added_tokens.h"
 #include "data/bpe/merger.h"
 #include "data/bpe/piece_cache.h"
 #include "data/bpe/splitter.h"
@@ -22,59 +20,39 @@ constexpr Index kLargestTokenizerFile = Index{256} << 20;
 // Tables go by id, so a small file must not be able to ask for large ones.
 constexpr Index kMostUnusedIds = Index{1} << 20;
 
-// Finds added tokens in text: the leftmost, and the longest that starts there.
-class AddedTokenFinder {
- public:
-  AddedTokenFinder(const std::vector<AddedToken>& added, bool normalized) : ids_(added.size()) {
-    for (const AddedToken& token : added) {
-      if (token.normalized != normalized) continue;
-      ids_.set(token.text, token.id);
-      sizes_.insert(token.text.size());
-      first_bytes_[static_cast<unsigned char>(token.text[0])] = true;
-    }
+Vocabulary read_vocabulary(std::string_view text, const TokenizerOptions& options) {
+  Vocabulary vocabulary = parse_tokenizer_json(text);
+  if (options.version == DataVersion::first) {
+    vocabulary.begin_tokens.clear();
+    return vocabulary;
   }
-
-  // Appends the added tokens of `text` to `tokens`, and hands the text between them to `encode_rest`.
-  template <class EncodeRest>
-  void encode(std::string_view text, std::vector<Index>& tokens, EncodeRest encode_rest) const {
-    std::size_t done = 0;
-    for (std::size_t at = 0; at < text.size() && !sizes_.empty(); ++at) {
-      if (!first_bytes_[static_cast<unsigned char>(text[at])]) continue;
-      for (const std::size_t size : sizes_) {
-        const std::string_view candidate = text.substr(at, size);
-        const std::optional<TokenId> found = ids_.find(candidate);
-        if (!found) continue;
-        encode_rest(text.substr(done, at - done));
-        tokens.push_back(*found);
-        done = at + candidate.size();
-        at = done - 1;
-        break;
-      }
-    }
-    encode_rest(text.substr(done));
+  require(!options.config.split_special_tokens,
+          "split_special_tokens is set in tokenizer_config.json, which is not supported");
+  for (const AddedToken& token : options.config.added) {
+    require(token.text.size() <= kLongestAddedToken, "the added token '{:.40}' has more than {} bytes", token.text,
+            kLongestAddedToken);
   }
-
- private:
-  TokenTable ids_;
-  std::set<std::size_t, std::greater<>> sizes_;
-  std::array<bool, 256> first_bytes_{};
-};
+  number_added_tokens(vocabulary, options.config.added, options.model_vocab_size);
+  return vocabulary;
+}
 
 }  // namespace
 
 // The tables and views point into `vocabulary`.
 struct Tokenizer::Tables {
   std::string json;
-  Vocabulary vocabulary = parse_tokenizer_json(json);
-  AddedTokenFinder added_first{vocabulary.added, false};
-  AddedTokenFinder added_second{vocabulary.added, true};
+  TokenizerOptions options;
+  Vocabulary vocabulary = read_vocabulary(json, options);
+  AddedTokenFinder added_first{vocabulary, false};
+  AddedTokenFinder added_second{vocabulary, true};
   std::vector<Splitter> splitters{vocabulary.split_patterns.begin(), vocabulary.split_patterns.end()};
   Merger merger{vocabulary};
   PieceCache cache;
   TokenTable entries{vocabulary.entries.size()};
   std::vector<std::string_view> bytes;  // by id
+  std::string begin_text;
 
-  explicit Tables(std::string text) : json(std::move(text)) {
+  Tables(std::string text, TokenizerOptions given) : json(std::move(text)), options(std::move(given)) {
     const Index most_ids = std::ssize(vocabulary.entries) + std::ssize(vocabulary.added) + kMostUnusedIds;
     const auto bytes_at = [&](TokenId id) -> std::string_view& {
       require(id < most_ids, "the id {} leaves more than {} ids unused", id, kMostUnusedIds);
@@ -90,7 +68,13 @@ struct Tokenizer::Tables {
       if (bytes[entry.id] == entry.bytes) entries.set(entry.bytes, entry.id);
     }
     check_meanings();
+    for (const TokenId id : vocabulary.begin_tokens) {
+      require(is_added(id), "the post_processor puts the id {} first, which is not among added_tokens", id);
+      begin_text += bytes[id];
+    }
   }
+
+  bool is_added(Index id) const { return std::ranges::count(vocabulary.added, id, &AddedToken::id) > 0; }
 
   // Places in a text are found by adding up its tokens' sizes, so each token that encoding can give must stand for
   // the bytes that it was made from.
@@ -100,6 +84,10 @@ struct Tokenizer::Tables {
     for (const auto& [text, id] : vocabulary.entries) check(text.size() != 1 || bytes[id] == text, id);
     for (const auto& [left, right, merged] : vocabulary.merges)
       check(bytes[merged].size() == bytes[left].size() + bytes[right].size(), merged);
+  }
+
+  void encode_normalized(std::string_view text, std::vector<Index>& tokens) const {
+    added_second.encode(text, tokens, [&](std::string_view plain) { split_and_merge(plain, 0, tokens); });
   }
 
   void split_and_merge(std::string_view text, std::size_t step, std::vector<Index>& tokens) const {
@@ -116,15 +104,15 @@ struct Tokenizer::Tables {
   }
 };
 
-Tokenizer::Tokenizer(std::string json, std::string_view origin) {
+Tokenizer::Tokenizer(std::string json, std::string_view origin, TokenizerOptions options) {
   try {
-    tables_ = std::make_shared<const Tables>(std::move(json));
+    tables_ = std::make_shared<const Tables>(std::move(json), std::move(options));
   } catch (const InputError& error) {
     throw InputError("{}: {}", origin, error.what());
   }
 }
 
-Tokenizer Tokenizer::from_file(const std::filesystem::path& path) {
+Tokenizer Tokenizer::from_file(const std::filesystem::path& path, DataVersion version) {
   std::error_code ignored;
   const bool is_folder = std::filesystem::is_directory(path, ignored);
   const std::filesystem::path file = is_folder ? resolve_snapshot(path) / "tokenizer.json" : path;
@@ -133,15 +121,18 @@ Tokenizer Tokenizer::from_file(const std::filesystem::path& path) {
   require(!is_run, "{} is a run folder, not a tokenizer; name its export, {}", path.string(),
           (path / "export").string());
   if (is_folder) check_model_file(file);
-  return {read_text(file, LineEnds::keep, kLargestTokenizerFile), file.string()};
+  return {read_text(file, LineEnds::keep, kLargestTokenizerFile),
+          file.string(),
+          {read_tokenizer_config(read_tokenizer_files(path)), version}};
 }
 
 void Tokenizer::encode(std::string_view text, std::vector<Index>& append_to) const {
   const std::size_t valid = valid_utf8_prefix(text);
   require(valid == text.size(), "the text to tokenize is not valid UTF-8 at byte {}", valid);
   tables_->added_first.encode(text, append_to, [&](std::string_view rest) {
-    tables_->added_second.encode(rest, append_to,
-                                 [&](std::string_view plain) { tables_->split_and_merge(plain, 0, append_to); });
+    const std::vector<NormalizerStep>& steps = tables_->vocabulary.normalizer;
+    if (steps.empty()) return tables_->encode_normalized(rest, append_to);
+    tables_->encode_normalized(normalize(rest, steps), append_to);
   });
 }
 
@@ -170,6 +161,14 @@ std::optional<Index> Tokenizer::find(std::string_view bytes) const {
   if (const auto found = std::ranges::find(added, bytes, &AddedToken::text); found != added.end()) return found->id;
   return tables_->entries.find(bytes);
 }
+
+bool Tokenizer::is_added(Index token) const { return tables_->is_added(token); }
+
+const std::string& Tokenizer::begin_text() const { return tables_->begin_text; }
+
+const TokenizerConfig& Tokenizer::config() const { return tables_->options.config; }
+
+DataVersion Tokenizer::version() const { return tables_->options.version; }
 
 Index Tokenizer::vocab_size() const { return std::ssize(tables_->bytes); }
 

@@ -10,16 +10,25 @@
 #include <vector>
 
 #include "core/index.h"
+#include "data/data_version.h"
+#include "data/tokenizer_config.h"
 
 namespace spantrain {
+
+struct TokenizerOptions {
+  TokenizerConfig config = {};
+  DataVersion version = DataVersion::current;
+  Index model_vocab_size =
+      INT32_MAX;  // tokens that the config alone adds are left out if the model has no room for them
+};
 
 // Immutable: copies are cheap and share their tables, and any number of threads may use one.
 class Tokenizer {
  public:
   // `origin` names the text in messages. A setting that would change the ids and that we lack is an InputError.
-  Tokenizer(std::string json, std::string_view origin);
-  // A tokenizer.json, or a folder that holds one.
-  static Tokenizer from_file(const std::filesystem::path& path);
+  Tokenizer(std::string json, std::string_view origin, TokenizerOptions options = {});
+  // A tokenizer.json, or a folder that holds one and perhaps a tokenizer_config.json and a chat template.
+  static Tokenizer from_file(const std::filesystem::path& path, DataVersion version = DataVersion::current);
 
   // Added tokens in the text are recognised; none is put in.
   std::vector<Index> encode(std::string_view text) const;
@@ -32,7 +41,12 @@ class Tokenizer {
   std::string_view bytes_of(Index token) const;
   // The token that is exactly `bytes`, such as "</s>".
   std::optional<Index> find(std::string_view bytes) const;
+  bool is_added(Index token) const;
+  // Of the tokens that transformers puts before a text, which are added ones. Often empty.
+  const std::string& begin_text() const;
 
+  const TokenizerConfig& config() const;
+  DataVersion version() const;
   Index vocab_size() const;         // the largest id + 1
   const std::string& json() const;  // the file's text
 

@@ -34,6 +34,11 @@ std::string example_prompt(const Wording& wording, const PromptTemplate& around)
   return around.apply(prompt) + wording.prefix_start + "a" + wording.prefix_end;
 }
 
+// A chat template cannot be rendered before there is a tokenizer.
+PromptTemplate template_for_learning(const DataSettings& settings) {
+  return PromptTemplate(names_chat_template(settings.prompt_template) ? "plain" : settings.prompt_template);
+}
+
 // Short samples are little but wording and keys. So each task's wording counts for enough to merge into whole words,
 // and each list of key words for a tenth of the prose.
 BpeLearner read_needle_tasks(const DataSettings& settings) {
@@ -46,7 +51,7 @@ BpeLearner read_needle_tasks(const DataSettings& settings) {
     learner.read(" " + word, 1 + prose / 10 / std::ssize(words.adjectives));
   for (const std::string& word : words.nouns) learner.read("-" + word, 1 + prose / 10 / std::ssize(words.nouns));
 
-  const PromptTemplate around(settings.prompt_template);
+  const PromptTemplate around = template_for_learning(settings);
   for (const std::string& name : needle_task_names()) {
     for (const std::string& wording : settings.wordings)
       learner.read(example_prompt(wording_of(needle_task(name), wording), around), 100 + prose / 400);
@@ -76,7 +81,7 @@ Tokenizer train_tokenizer(const DataSettings& settings, Index vocab_size) {
     parts.emplace_back(read_needle_tasks(settings), weight);
   for (const auto& [path, weight] : settings.files) {
     if (weight == 0) continue;
-    parts.emplace_back(read_rows(path, PromptTemplate(settings.prompt_template)), weight);
+    parts.emplace_back(read_rows(path, template_for_learning(settings)), weight);
     parts.back().first.keep_at_most(std::max(kRoomOfAllFiles / std::ssize(settings.files), kLeastRoomOfFile));
   }
 
@@ -90,8 +95,7 @@ Tokenizer train_tokenizer(const DataSettings& settings, Index vocab_size) {
 }
 
 Index answer_end_token(const DataSettings& settings, const Tokenizer& tokenizer, Index end_token) {
-  return PromptTemplate(settings.prompt_template).is_nemotron() ? tokenizer.find(kEndOfTurn).value_or(end_token)
-                                                                : end_token;
+  return PromptTemplate(settings.prompt_template, tokenizer).end_of_turn().value_or(end_token);
 }
 
 TrainingData::TrainingData(Tokenizer tokenizer, Index end_token, std::uint64_t seed)

@@ -23,7 +23,7 @@ constexpr Index kEndToken = 2;
 // training prose, the key words and the prompts' wording. Deterministic.
 Tokenizer train_tokenizer(const DataSettings& settings, Index vocab_size);
 
-// The token that ends an answer: <|im_end|> with the `nemotron` template, if the tokenizer has it, else `end_token`.
+// The token that ends an answer: the one that ends the assistant's turn in a chat template, or else `end_token`.
 // A model that is trained on these settings must have it among its end tokens.
 Index answer_end_token(const DataSettings& settings, const Tokenizer& tokenizer, Index end_token);
 

@@ -94,7 +94,8 @@ std::string in_normal_form(std::string_view text, NormalForm form) {
   options |= form == NormalForm::nfc || form == NormalForm::nfkc ? UTF8PROC_COMPOSE : UTF8PROC_DECOMPOSE;
   if (form == NormalForm::nfkc || form == NormalForm::nfkd) options |= UTF8PROC_COMPAT;
   utf8proc_uint8_t* bytes = nullptr;
-  const auto size = utf8proc_map(utf8proc_bytes(text), std::ssize(text), &bytes, static_cast<utf8proc_option_t>(options));
+  const auto size =
+      utf8proc_map(utf8proc_bytes(text), std::ssize(text), &bytes, static_cast<utf8proc_option_t>(options));
   const std::unique_ptr<utf8proc_uint8_t, void (*)(void*)> owner(bytes, &std::free);
   if (size < 0) throw InputError("the text cannot be normalized: {}", utf8proc_errmsg(size));
   return {reinterpret_cast<const char*>(bytes), static_cast<std::size_t>(size)};

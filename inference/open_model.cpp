@@ -30,7 +30,12 @@ constexpr std::pair<const char*, fs::path DataSettings::*> kNotedPaths[] = {
     {"haystack", &DataSettings::haystack}, {"adjectives", &DataSettings::adjectives}, {"nouns", &DataSettings::nouns}};
 
 std::string format_notes(const DataSettings& data) {
-  json notes = {{"template", data.prompt_template}, {"tasks", json::array()}};
+  // An export holds the text of a .jinja file as its own template, and prompts are all that its readers make.
+  const std::string& name = data.prompt_template;
+  json notes = {{"template", is_template_path(name) ? "model"
+                             : name == "auto"       ? "plain"
+                                                    : name},
+                {"tasks", json::array()}};
   for (const WeightedTask& task : data.tasks) notes["tasks"].push_back(task.name);
   if (data.answer_order == AnswerOrder::text) notes["answer_order"] = "text";
   for (const auto& [key, path] : kNotedPaths) {
@@ -106,6 +111,14 @@ void load_model(OpenedModel& opened, Device device, Use use, const Spread& sprea
   load_weights(opened.stored, *opened.model, opened.settings.seed);
 }
 
+// With `auto`, only a file's rows can have been conversations.
+std::optional<Index> trained_end_of_turn(const StoredModel& model, const DataSettings& data) {
+  const std::string& name = data.prompt_template;
+  const bool may_be_chat = name == "nemotron" || names_chat_template(name) || (name == "auto" && !data.files.empty());
+  if (!may_be_chat || model.extras.tokenizer.empty()) return std::nullopt;
+  return PromptTemplate(name, tokenizer_of(model, data.version)).end_of_any_turn();
+}
+
 }  // namespace
 
 std::optional<Checkpoint> find_checkpoint(const fs::path& path) {
@@ -145,11 +158,13 @@ ModelConfig read_model_config(const fs::path& path) {
 
 Tokenizer open_tokenizer(const fs::path& path) { return Tokenizer::from_file(local_path(path, HubFiles::tokenizer)); }
 
-Tokenizer tokenizer_of(const StoredModel& model) {
+Tokenizer tokenizer_of(const StoredModel& model, DataVersion version) {
   const std::string path = model.path.string();
   require(!model.extras.tokenizer.empty(),
           "{} has no tokenizer.json; put the model's own there, or name one with a recipe's key 'tokenizer'", path);
-  Tokenizer tokenizer(model.extras.tokenizer, fmt::format("the tokenizer of {}", path));
+  TokenizerOptions options{.version = version, .model_vocab_size = model.config.vocab_size};
+  options.config = read_tokenizer_config(model.extras.files);
+  Tokenizer tokenizer(model.extras.tokenizer, fmt::format("the tokenizer of {}", path), std::move(options));
   require(tokenizer.vocab_size() <= model.config.vocab_size,
           "the tokenizer has {} ids, more than the model's vocab_size of {}", tokenizer.vocab_size(),
           model.config.vocab_size);
@@ -200,6 +215,8 @@ ModelSource open_source(const fs::path& path, std::span<const std::string> sets)
   require(base.empty() || is_hub_name(base) || fs::exists(base), "--set model.from: {} does not exist", base.string());
   ModelSettings settings = apply_sets(own, changes);
   attach_base(stored, base.empty() ? origin : base);
+  if (sets_key(sets, "data.template") && is_template_path(settings.data.prompt_template))
+    replace_chat_template(stored.extras.files, settings.data.prompt_template);
   if (settings.tuning.lora != own.tuning.lora || settings.tuning.frozen != own.tuning.frozen) {
     stored = merged(std::move(stored));
   }
@@ -233,9 +250,7 @@ void export_model(const fs::path& folder, const StoredModel& model, const DataSe
   check_base(model.extras.base);  // Its files may have been written to since the run opened them.
   HuggingFaceOptions options{.dtype = dtype, .notes = format_notes(data)};
   options.shard_bytes = shard_bytes.value_or(options.shard_bytes);
-  if (PromptTemplate(data.prompt_template).is_nemotron() && !model.extras.tokenizer.empty()) {
-    options.end_of_turn = answer_end_token(data, tokenizer_of(model), model.config.end_tokens.front());
-  }
+  options.end_of_turn = trained_end_of_turn(model, data);
   write_hugging_face(folder, model, options);
 }
 

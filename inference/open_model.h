@@ -29,7 +29,7 @@ ModelConfig read_model_config(const std::filesystem::path& path);
 // A tokenizer.json, a folder that holds one, or a name on the Hub.
 Tokenizer open_tokenizer(const std::filesystem::path& path);
 // Parses the model's tokenizer. An InputError if it has none, or one with more ids than the model.
-Tokenizer tokenizer_of(const StoredModel& model);
+Tokenizer tokenizer_of(const StoredModel& model, DataVersion version = DataVersion::current);
 
 // What to warn of, if these settings leave a key out of reach within `length` tokens.
 std::optional<std::string> unreachable_keys(const AttentionSettings& attention, Index length);
@@ -43,7 +43,7 @@ struct ModelSource {
   ModelSettings settings;                  // what its recipe said, with --set applied
   std::filesystem::path trained_haystack;  // settings.data.haystack before --set
 
-  Tokenizer tokenizer() const { return tokenizer_of(stored); }
+  Tokenizer tokenizer() const { return tokenizer_of(stored, settings.data.version); }
   // Says unreachable_keys() on standard error.
   void warn_of_unreachable_keys(Index length) const;
 };

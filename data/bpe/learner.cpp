@@ -142,7 +142,10 @@ Vocabulary BpeLearner::learn(Index size) const {
   const auto first_byte = static_cast<TokenId>(added_.size());
   require(size >= first_byte + 256, "a vocab_size of {} is too small to train a tokenizer: the least is {}", size,
           first_byte + 256);
-  Vocabulary vocabulary{{}, {}, added_, {std::string(kTekkenPattern)}, true};
+  Vocabulary vocabulary;
+  vocabulary.added = added_;
+  vocabulary.split_patterns = {std::string(kTekkenPattern)};
+  vocabulary.ignore_merges = true;
   auto& entries = vocabulary.entries;
   for (int byte = 0; byte < 256; ++byte)
     entries.push_back({std::string(1, static_cast<char>(byte)), first_byte + byte});

@@ -30,6 +30,10 @@ Merger::Merger(const Vocabulary& vocabulary) : slots_(std::bit_ceil(2 * vocabula
   for (const auto& [bytes, id] : vocabulary.entries) {
     if (bytes.size() == 1) byte_tokens_[static_cast<unsigned char>(bytes[0])] = id;
   }
+  for (int byte = 0; byte < 256; ++byte) {
+    const bool is_common = (byte >= ' ' && byte <= '~') || byte == '\n';
+    is_dropped_[byte] = byte_tokens_[byte] == kNoToken && !is_common && !vocabulary.has_unknown_token;
+  }
   std::int32_t rank = 0;
   for (const Merge& merge : vocabulary.merges) {
     const std::uint64_t pair = pair_key(merge.left, merge.right);
@@ -51,12 +55,15 @@ TokenId Merger::byte_token(char byte) const {
 }
 
 void Merger::encode(std::string_view piece, std::vector<Index>& append_to) const {
-  if (piece.size() == 1) return append_to.push_back(byte_token(piece[0]));
+  const auto is_kept = [this](char byte) { return !is_dropped_[static_cast<unsigned char>(byte)]; };
+  if (piece.size() == 1 && is_kept(piece[0])) return append_to.push_back(byte_token(piece[0]));
   thread_local std::vector<Symbol> symbols;
   thread_local std::vector<Candidate> heap;
-  const Index size = std::ssize(piece);
   symbols.clear();
-  for (Index at = 0; at < size; ++at) symbols.push_back({byte_token(piece[at]), at - 1, at + 1});
+  for (const char byte : piece) {
+    if (is_kept(byte)) symbols.push_back({byte_token(byte), std::ssize(symbols) - 1, std::ssize(symbols) + 1});
+  }
+  const Index size = std::ssize(symbols);
 
   const auto merge_at = [&](Index left) -> Slot {
     if (left < 0 || symbols[left].next == size || symbols[left].token == kNoToken) return {};

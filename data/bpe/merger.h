@@ -29,6 +29,8 @@ class Merger {
   TokenId byte_token(char byte) const;
 
   std::array<TokenId, 256> byte_tokens_{};
+  // Rare bytes that the vocab lacks, as SmolLM2's lacks some controls. The tokenizers library leaves them out too.
+  std::array<bool, 256> is_dropped_{};
   std::vector<Slot> slots_;  // a hash table with linear probing, of a power of two
 };
 

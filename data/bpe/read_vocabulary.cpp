@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <array>
+#include <map>
 #include <set>
 #include <span>
 
@@ -21,9 +22,9 @@ using Object = simdjson::dom::object;
 using Text = std::string_view;
 
 constexpr std::uint64_t kMostTokens = 1 << 24;
-// Encoding recurses over the steps, and tries each size of added token wherever one may start.
+// Encoding recurses over the steps.
 constexpr std::size_t kMostSplitSteps = 64;
-constexpr std::size_t kLongestAddedToken = 1024;
+constexpr std::size_t kLongestReplacement = 16;
 constexpr Text kGpt2Pattern = R"('s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+)";
 
 bool has(Element object, Text key) { return object[key].error() == simdjson::SUCCESS; }
@@ -87,6 +88,58 @@ std::vector<std::string> read_split_patterns(Element file) {
   return patterns;
 }
 
+NormalizerStep read_replacement(Element step) {
+  const auto pattern = field<Element>(step, "pattern");
+  const auto content = field<Text>(step, "content");
+  require(is_set(pattern, "String") && content.size() <= kLongestReplacement,
+          "the normalizer Replace is supported only from a String to at most {} bytes", kLongestReplacement);
+  return {NormalizerStep::Kind::replace, std::string(field<Text>(pattern, "String")), std::string(content)};
+}
+
+void read_normalizer(Element step, std::vector<NormalizerStep>& steps) {
+  using Kind = NormalizerStep::Kind;
+  static const std::map<Text, Kind> kinds = {{"NFC", Kind::nfc},
+                                             {"NFD", Kind::nfd},
+                                             {"NFKC", Kind::nfkc},
+                                             {"NFKD", Kind::nfkd},
+                                             {"Lowercase", Kind::lowercase},
+                                             {"StripAccents", Kind::strip_accents}};
+  require(steps.size() < kMostSplitSteps, "the normalizer has more than {} steps", kMostSplitSteps);
+  const auto type = field<Text>(step, "type");
+  if (type == "Sequence") {
+    for (const Element inner : field<List>(step, "normalizers")) read_normalizer(inner, steps);
+  } else if (type == "Strip") {
+    if (is_set(step, "strip_left")) steps.push_back({Kind::strip_left});
+    if (is_set(step, "strip_right")) steps.push_back({Kind::strip_right});
+  } else if (type == "Replace") {
+    steps.push_back(read_replacement(step));
+  } else {
+    require(kinds.contains(type), "the normalizer {} is not supported", type);
+    steps.push_back({kinds.at(type)});
+  }
+}
+
+// What a post-processor puts after the text is left out: a prompt must not end, and a document gets the model's end
+// token.
+void read_begin_tokens(Element processor, std::vector<TokenId>& tokens) {
+  const auto type = field<Text>(processor, "type");
+  if (type == "Sequence") {
+    for (const Element inner : field<List>(processor, "processors")) read_begin_tokens(inner, tokens);
+  } else if (type == "RobertaProcessing" || type == "BertProcessing") {
+    tokens.push_back(read_id(field<List>(processor, "cls").at(1), "cls"));
+  } else if (type == "TemplateProcessing") {
+    for (const Element piece : field<List>(processor, "single")) {
+      if (!has(piece, "SpecialToken")) break;
+      const auto name = field<Text>(piece["SpecialToken"], "id");
+      const auto token = field<Element>(field<Element>(processor, "special_tokens"), name);
+      for (const Element id : field<List>(token, "ids")) tokens.push_back(read_id(id, name));
+      require(tokens.size() <= kMostSplitSteps, "the post_processor adds more than {} tokens", kMostSplitSteps);
+    }
+  } else {
+    require(type == "ByteLevel", "the post_processor {} is not supported", type);
+  }
+}
+
 std::vector<AddedToken> read_added_tokens(Element file) {
   std::vector<AddedToken> added;
   if (!is_set(file, "added_tokens")) return added;
@@ -95,9 +148,9 @@ std::vector<AddedToken> read_added_tokens(Element file) {
     require(!text.empty(), "an added token is empty");
     require(text.size() <= kLongestAddedToken, "the added token '{:.40}' has more than {} bytes", text,
             kLongestAddedToken);
-    refuse_settings(token, fmt::format("the added token '{}': ", text), {"single_word", "lstrip", "rstrip"});
     added.push_back({std::string(text), read_id(field<Element>(token, "id"), text), is_set(token, "special"),
-                     is_set(token, "normalized")});
+                     is_set(token, "normalized"), is_set(token, "single_word"), is_set(token, "lstrip"),
+                     is_set(token, "rstrip")});
   }
   return added;
 }
@@ -118,6 +171,7 @@ TokenTable read_entries(Object vocab, Vocabulary& vocabulary) {
       vocabulary.entries.push_back({std::move(*bytes), id});
     } else {
       require(added.contains(id), "the token '{}' is not spelt in bytes; only byte-level BPE is supported", token);
+      vocabulary.unspelt_entries.push_back({std::string(token), id});
     }
   }
   return ids;
@@ -155,6 +209,7 @@ void read_model(Element model, Vocabulary& vocabulary) {
   const Text type = has(model, "type") ? field<Text>(model, "type") : "BPE";
   require(type == "BPE", "the model is {}; only byte-level BPE is supported", type);
   refuse_settings(model, "model.", {"dropout", "continuing_subword_prefix", "end_of_word_suffix", "byte_fallback"});
+  vocabulary.has_unknown_token = is_set(model, "unk_token");
   vocabulary.ignore_merges = is_set(model, "ignore_merges");
   const TokenTable ids = read_entries(field<Object>(model, "vocab"), vocabulary);
   vocabulary.merges = read_merges(field<List>(model, "merges"), ids);
@@ -179,11 +234,12 @@ Vocabulary parse_tokenizer_json(std::string_view json) {
     if (parsed.error() != simdjson::SUCCESS) explain_syntax(json);
     const Element file = parsed.value();
     require(has(file, "model"), "this is not a tokenizer.json: it has no model");
-    // A post_processor only puts special tokens in, and encoding never does.
-    refuse_settings(file, "", {"normalizer", "truncation", "padding"});
+    // "truncation" and "padding" are left from the last call before saving: transformers applies neither unasked.
     require(!is_set(file, "decoder") || field<Text>(file["decoder"], "type") == "ByteLevel",
             "the decoder is not ByteLevel; only byte-level BPE is supported");
     Vocabulary vocabulary;
+    if (is_set(file, "normalizer")) read_normalizer(file["normalizer"], vocabulary.normalizer);
+    if (is_set(file, "post_processor")) read_begin_tokens(file["post_processor"], vocabulary.begin_tokens);
     vocabulary.split_patterns = read_split_patterns(file);
     vocabulary.added = read_added_tokens(file);
     read_model(file["model"], vocabulary);

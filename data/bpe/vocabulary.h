@@ -6,9 +6,14 @@
 #include <string_view>
 #include <vector>
 
+#include "data/bpe/normalizer.h"
+
 namespace spantrain {
 
 using TokenId = std::int32_t;
+
+// Encoding tries each size of added token wherever one may start.
+constexpr std::size_t kLongestAddedToken = 1024;
 
 struct VocabularyEntry {
   std::string bytes;
@@ -19,7 +24,11 @@ struct AddedToken {
   std::string text;
   TokenId id = 0;
   bool special = true;
-  bool normalized = false;  // such tokens are looked for in what the others leave
+  bool normalized = false;   // such tokens are looked for in what the others leave, once that is normalized
+  bool single_word = false;  // not inside a word
+  bool lstrip = false;       // it takes the white space before it
+  bool rstrip = false;
+  bool is_only_named = false;  // as by "eos_token": an earlier entry's flags hold
 };
 
 struct Merge {
@@ -30,10 +39,14 @@ struct Merge {
 
 struct Vocabulary {
   std::vector<VocabularyEntry> entries;
-  std::vector<Merge> merges;  // earlier ones apply first
+  std::vector<VocabularyEntry> unspelt_entries;  // added tokens that the vocab lists as plain text
+  std::vector<Merge> merges;                     // earlier ones apply first
   std::vector<AddedToken> added;
+  std::vector<TokenId> begin_tokens;  // what the post-processor puts before a text
+  std::vector<NormalizerStep> normalizer;
   std::vector<std::string> split_patterns;  // each cuts the pieces of the one before
   bool ignore_merges = false;               // a piece that is an entry is taken whole
+  bool has_unknown_token = false;
 };
 
 constexpr std::uint64_t pair_key(TokenId left, TokenId right) {

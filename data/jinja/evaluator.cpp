@@ -36,7 +36,7 @@ struct Scope {
 enum class Flow : std::uint8_t { onward, break_loop, continue_loop };
 
 Value loop_variable(const Items& items, Index at) {
-  static const Value keys[] = {"index0", "last",      "first",    "index",   "length",
+  static const Value keys[] = {"index0",   "last",      "first",    "index",   "length",
                                "revindex", "revindex0", "previtem", "nextitem"};
   const Index size = std::ssize(items);
   const Value values[] = {at,

@@ -134,7 +134,8 @@ Value join_filter(const Value& value, const Arguments& arguments) {
 
 Value sum_filter(const Value& value, const Arguments& arguments) {
   Value sum = arguments.get(1, "start", Index{0});
-  for (const Value& item : value.elements()) sum = calculate("+", sum, follow_path(item, arguments.get(0, "attribute")));
+  for (const Value& item : value.elements())
+    sum = calculate("+", sum, follow_path(item, arguments.get(0, "attribute")));
   return sum;
 }
 
@@ -144,7 +145,9 @@ Value default_filter(const Value& value, const Arguments& arguments) {
 }
 
 // A string, or a number of spaces.
-std::string indentation(const Value& width) { return (width.is_string() ? width : calculate("*", " ", width)).string(); }
+std::string indentation(const Value& width) {
+  return (width.is_string() ? width : calculate("*", " ", width)).string();
+}
 
 // transformers puts Python's json.dumps() in the place of Jinja's own filter.
 Value tojson_filter(const Value& value, const Arguments& arguments) {
@@ -169,7 +172,8 @@ Value indent_filter(const Value& value, const Arguments& arguments) {
   const std::vector<std::string_view> lines = split_lines(ended);
   std::string text = arguments.get(1, "first").is_true() ? margin : "";
   for (const std::string_view& line : lines) {
-    if (&line != lines.data()) append(text, line.empty() && !arguments.get(2, "blank").is_true() ? "\n" : "\n" + margin);
+    if (&line != lines.data())
+      append(text, line.empty() && !arguments.get(2, "blank").is_true() ? "\n" : "\n" + margin);
     append(text, line);
   }
   return text;

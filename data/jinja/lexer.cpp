@@ -98,8 +98,7 @@ class Lexer {
   void read_word() {
     if (peek() == '\'' || peek() == '"') return read_string();
     if (is_digit(peek())) return read_number();
-    if (is_in_name(peek()))
-      return add(Kind::name, take(std::ranges::find_if_not(rest_, is_in_name) - rest_.begin()));
+    if (is_in_name(peek())) return add(Kind::name, take(std::ranges::find_if_not(rest_, is_in_name) - rest_.begin()));
     for (const std::string_view pair : {"==", "!=", "<=", ">=", "//", "**"}) {
       if (rest_.starts_with(pair)) return add(Kind::symbol, take(2));
     }

@@ -155,7 +155,8 @@ Value index_method(const Value& self, const Arguments& arguments) {
 }
 
 const Methods& list_methods() {
-  static const Methods methods = {{"index", index_method}, {"count", [](const Value& self, const Arguments& arguments) {
+  static const Methods methods = {{"index", index_method},
+                                  {"count", [](const Value& self, const Arguments& arguments) {
                                      return Value(Index{std::ranges::count(self.items(), arguments.get(0, "value"))});
                                    }}};
   return methods;

@@ -43,13 +43,13 @@ using Block = std::vector<Statement>;
 
 struct Statement {
   enum class Kind : std::uint8_t {
-    print,        // expressions: what is printed, which may be a constant with the text between tags
-    branch,       // a block for each condition in expressions; `else` has a true one
-    loop,         // expressions: the target, the sequence, the condition; blocks: the body, `else`
-    assign,       // expressions: the target, the value
-    capture,      // {% set x %}. expressions: the target; blocks: what is rendered into it
-    macro,        // name; expressions: each parameter's default, with its name as the keyword; blocks: the body
-    generation,   // blocks: what transformers counts as the assistant's
+    print,       // expressions: what is printed, which may be a constant with the text between tags
+    branch,      // a block for each condition in expressions; `else` has a true one
+    loop,        // expressions: the target, the sequence, the condition; blocks: the body, `else`
+    assign,      // expressions: the target, the value
+    capture,     // {% set x %}. expressions: the target; blocks: what is rendered into it
+    macro,       // name; expressions: each parameter's default, with its name as the keyword; blocks: the body
+    generation,  // blocks: what transformers counts as the assistant's
     break_loop,
     continue_loop,
   };

@@ -34,8 +34,8 @@ bool apply_test(std::string_view name, const Value& value, const Arguments& argu
       {"even", [](const Value& it) { return is_multiple(it, Index{2}); }},
       {"odd", [](const Value& it) { return !is_multiple(it, Index{2}); }}};
   static const std::map<std::string_view, std::string_view> comparisons = {
-      {"==", "=="}, {"eq", "=="}, {"equalto", "=="},  {"!=", "!="}, {"ne", "!="}, {"in", "in"},
-      {"<", "<"},   {"lt", "<"},  {"lessthan", "<"},  {"<=", "<="}, {"le", "<="}, {">", ">"},
+      {"==", "=="}, {"eq", "=="}, {"equalto", "=="},    {"!=", "!="}, {"ne", "!="}, {"in", "in"},
+      {"<", "<"},   {"lt", "<"},  {"lessthan", "<"},    {"<=", "<="}, {"le", "<="}, {">", ">"},
       {"gt", ">"},  {">=", ">="}, {"greaterthan", ">"}, {"ge", ">="}};
 
   if (const auto found = properties.find(name); found != properties.end()) return found->second(value);

@@ -50,9 +50,9 @@ QuestionWriter::QuestionWriter(const NeedleTask& task, std::string_view wording,
       most_questions_(answer_room == AnswerRoom::ruler ? 1 : settings.questions),
       most_keys_(answer_room == AnswerRoom::ruler || task.answers() > 1 ? task.keys
                                                                         : std::max(settings.keys, task.keys)) {
-  const PromptTemplate around(settings.prompt_template);
+  const PromptTemplate around(settings.prompt_template, tokenizer_);
   opening_ = tokenizer_.encode(around.before() + wording_.instruction + "\n");
-  follow_up_start_ = tokenizer_.encode("\n" + around.before() + wording_.question_start);
+  follow_up_start_ = tokenizer_.encode(around.between_turns() + wording_.question_start);
   needle_start_ = tokenizer_.encode(wording_.needle_start);
   question_start_ = tokenizer_.encode("\n" + wording_.question_start);
   question_to_prefix_ = tokenizer_.encode(wording_.question_end + around.after() + wording_.prefix_start);

@@ -1,101 +1,66 @@
 #include "data/rows/row_file.h"
 
-#include <algorithm>
-#include <nlohmann/json.hpp>
-
 #include "core/text.h"
+#include "data/chat/read_conversation.h"
 #include "data/json_lines.h"
 
 namespace spantrain {
 namespace {
 
-using Json = nlohmann::ordered_json;
-
 constexpr std::string_view kFormats =
-    R"(a row needs "prompt" and "completion", "messages", "text", or RULER's "input" and "outputs")";
+    R"(a row needs "prompt" and "completion", "messages", "text", ShareGPT's "conversations", )"
+    R"(Alpaca's "instruction" and "output", or RULER's "input" and "outputs")";
 
-// A table that is saved as JSONL has null where a row lacks a column.
-bool has(const Json& object, const char* key) { return object.contains(key) && !object[key].is_null(); }
-
-std::string read_string(const Json& object, const char* key) {
-  require(has(object, key), R"("{}" is missing)", key);
-  require(object[key].is_string(), R"("{}" must be a string, not {})", key, object[key].type_name());
-  return object[key].get<std::string>();
+TextRow render_conversation(const Json& row, std::vector<Message> messages, const PromptTemplate& around) {
+  const Conversation conversation = conversation_of_row(row, std::move(messages), around.version());
+  if (const ChatFormat* format = around.chat_format()) return format->training_text(conversation);
+  return render_chat(conversation, around);
 }
 
-void refuse_tools(const Json& object) {
-  for (const char* key : {"tools", "functions", "tool_calls", "function_call"}) {
-    const bool unused = !has(object, key) || object[key].empty() || object[key] == "";
-    require(unused, R"("{}": tool calls are not supported; remove the row, or render it yourself as "text")", key);
+TextRow read_listed_completion(const Json& row, const PromptTemplate& around) {
+  std::vector<Message> messages = read_messages(row, "prompt", around.version());
+  for (Message& message : messages) message.learnt = false;
+  if (row["completion"].is_string()) {
+    messages.push_back({"assistant", string_field(row, "completion")});
+  } else {
+    for (Message& message : read_messages(row, "completion", around.version())) messages.push_back(std::move(message));
   }
-}
-
-Role read_role(const Json& message) {
-  static const std::vector<std::string> names = {"system", "user", "assistant"};
-  const std::string name = read_string(message, "role");
-  require(name != "tool" && name != "function", "the role '{}': tool calls are not supported; remove the row", name);
-  const auto found = std::ranges::find(names, name);
-  if (found == names.end()) throw InputError("there is no role '{:.40}'; {}", name, suggest(name, names));
-  return static_cast<Role>(found - names.begin());
-}
-
-// A string, or a list of parts such as {"type": "text", "text": "..."}.
-std::string read_content(const Json& message) {
-  if (!has(message, "content") || !message["content"].is_array()) return read_string(message, "content");
-  std::string content;
-  for (const Json& part : message["content"]) {
-    const std::string type = read_string(part, "type");
-    require(type == "text", "content of the type '{:.40}' is not supported, only text", type);
-    content += read_string(part, "text");
-  }
-  return content;
-}
-
-Message read_message(const Json& entry) {
-  require(entry.is_object(), R"(a message is an object with "role" and "content")");
-  refuse_tools(entry);
-  Message message;
-  message.role = read_role(entry);
-  if (has(entry, "reasoning_content")) message.reasoning = read_string(entry, "reasoning_content");
-  const bool only_thinks = message.role == Role::assistant && !message.reasoning.empty() && !has(entry, "content");
-  if (!only_thinks) message.content = read_content(entry);
-  if (has(entry, "weight")) {
-    message.learnt = entry["weight"] == 1;
-    require(message.learnt || entry["weight"] == 0, R"("weight" must be 0 or 1)");
-  }
-  return message;
-}
-
-std::vector<Message> read_messages(const Json& row, const char* key) {
-  refuse_tools(row);
-  require(row[key].is_array(), R"("{}" must be a list of messages, not {})", key, row[key].type_name());
-  std::vector<Message> messages;
-  for (const Json& entry : row[key]) {
-    try {
-      messages.push_back(read_message(entry));
-    } catch (const InputError& error) {
-      throw InputError("{}[{}]: {}", key, messages.size(), error.what());
-    }
-  }
-  return messages;
+  return render_conversation(row, std::move(messages), around);
 }
 
 // Two strings, or two lists of messages.
-Transcript read_completion(const Json& row, const PromptTemplate& around) {
-  if (row["prompt"].is_array()) {
-    std::vector<Message> messages = read_messages(row, "prompt");
-    for (Message& message : messages) message.learnt = false;
-    for (Message& message : read_messages(row, "completion")) messages.push_back(std::move(message));
-    return render_chat(messages, around);
+TextRow read_completion(const Json& row, const PromptTemplate& around) {
+  if (row["prompt"].is_array()) return read_listed_completion(row, around);
+  const std::string prompt = string_field(row, "prompt");
+  const std::string completion = string_field(row, "completion");
+  const std::vector<Message> messages = {{"user", prompt}, {"assistant", completion}};
+  // The built-in template's own prompt turns thinking off.
+  const bool thinks = around.is_chat() && completion.starts_with("<think>");
+  if (around.version() == DataVersion::first && thinks) return render_conversation(row, messages, around);
+  if (around.is_chat() && around.is_applied_to(prompt)) return Transcript{{{around.apply(prompt), completion}}, {}};
+  if (thinks || (around.is_chat() && around.chat_format() != nullptr))
+    return render_conversation(row, messages, around);
+  const Conversation conversation = conversation_of_row(row, messages, around.version());
+  if (conversation.messages.size() > 2 || conversation.has_tools()) return render_chat(conversation, around);
+  return Transcript{{{around.apply(prompt), completion}}, {}};
+}
+
+// The input follows the instruction after a blank line. "history" holds earlier pairs of question and answer.
+TextRow read_alpaca(const Json& row, const PromptTemplate& around) {
+  std::vector<Message> messages;
+  for (const Json& pair : row.value("history", Json())) {
+    require(pair.is_array() && pair.size() == 2 && pair[0].is_string() && pair[1].is_string(),
+            R"("history" must be a list of pairs of strings)");
+    messages.push_back({"user", pair[0].get<std::string>()});
+    messages.push_back({"assistant", pair[1].get<std::string>()});
   }
-  const std::string prompt = read_string(row, "prompt");
-  const std::string completion = read_string(row, "completion");
-  // The template's own prompt turns thinking off.
-  if (around.is_nemotron() && completion.starts_with("<think>")) {
-    const Message messages[] = {{Role::user, prompt, {}}, {Role::assistant, completion, {}}};
-    return render_chat(messages, around);
+  std::string question = string_field(row, "instruction");
+  for (const char* key : {"input", "context"}) {
+    if (has_field(row, key) && row[key] != "") question += (question.empty() ? "" : "\n\n") + string_field(row, key);
   }
-  return {{Exchange{around.apply(prompt), completion}}, {}};
+  messages.push_back({"user", question});
+  messages.push_back({"assistant", string_field(row, has_field(row, "output") ? "output" : "response")});
+  return render_conversation(row, std::move(messages), around);
 }
 
 }  // namespace
@@ -104,10 +69,15 @@ TextRow read_row(const JsonLine& line, const PromptTemplate& around) {
   const Json& row = line.value;
   require(row.is_object(), "the row is {}, not an object; the file needs one object a line, and {}", row.type_name(),
           kFormats);
-  if (has(row, "input") && has(row, "outputs")) return read_ruler_row(line);
-  if (has(row, "messages")) return render_chat(read_messages(row, "messages"), around);
-  if (has(row, "prompt") && has(row, "completion")) return read_completion(row, around);
-  if (has(row, "text")) return Document{read_string(row, "text")};
+  const auto has = [&row](const char* key) { return has_field(row, key); };
+  if (has("input") && has("outputs")) return read_ruler_row(line);
+  if (has("messages")) return render_conversation(row, read_messages(row, "messages", around.version()), around);
+  if (has("prompt") && has("completion")) return read_completion(row, around);
+  if (has("text")) return Document{string_field(row, "text")};
+  for (const char* key : {"conversations", "conversation"}) {
+    if (has(key)) return render_conversation(row, read_messages(row, key, around.version()), around);
+  }
+  if (has("instruction") && (has("output") || has("response"))) return read_alpaca(row, around);
 
   std::vector<std::string> keys;
   for (const auto& item : row.items()) {

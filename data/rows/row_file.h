@@ -6,7 +6,8 @@
 #include <string>
 #include <variant>
 
-#include "data/rows/chat.h"
+#include "data/chat/chat_format.h"
+#include "data/chat/transcript.h"
 #include "data/ruler_file.h"
 
 namespace spantrain {
@@ -17,7 +18,7 @@ struct Document {
 };
 
 // A prompt with its completion is a transcript of one exchange.
-using TextRow = std::variant<RulerSample, Transcript, Document>;
+using TextRow = std::variant<RulerSample, Transcript, ChatText, Document>;
 
 // A row's keys tell its format. A bad row is an InputError.
 TextRow read_row(const JsonLine& line, const PromptTemplate& around);

@@ -5,7 +5,7 @@
 #include "data/answer.h"
 #include "data/json_lines.h"
 #include "data/rows/row_file.h"
-#include "data/training_data.h"
+#include "data/token_offsets.h"
 
 namespace spantrain {
 namespace {
@@ -21,13 +21,14 @@ struct RowEncoder {
   TrainingSample operator()(const RulerSample& row) const {
     const std::string prompt = row.prompt(around);
     Question question{tokenizer.encode(prompt), row.outputs, {}, {}};
+    const TokenOffsets offsets(tokenizer, prompt, question.tokens);
     for (const std::string& value : row.outputs) {
       Range& needle = question.needles.emplace_back();
       for (const std::string& wanted : {" " + value, value}) {
         const std::size_t found = prompt.find(wanted);
         if (found == std::string::npos) continue;
         const auto begin = static_cast<Index>(found);
-        needle = tokens_holding(tokenizer, question.tokens, 0, {begin, begin + std::ssize(wanted)});
+        needle = offsets.holding({begin, begin + std::ssize(wanted)});
         break;
       }
     }
@@ -41,9 +42,24 @@ struct RowEncoder {
     return sample;
   }
 
+  // The tokens are those of the whole text, as in transformers. One that reaches into a learnt part carries loss.
+  TrainingSample operator()(const ChatText& chat) const {
+    TrainingSample sample{tokenizer.encode(chat.text), {}};
+    const TokenOffsets offsets(tokenizer, chat.text, sample.tokens);
+    Index position = 1;
+    for (const Range bytes : chat.learnt) {
+      if (bytes.empty()) continue;
+      const Range tokens = offsets.holding(bytes);
+      for (position = std::max(position, tokens.begin); position < tokens.end; ++position)
+        sample.supervised.push_back({position, {}});
+    }
+    return sample;
+  }
+
   TrainingSample operator()(const Document& document) const {
     TrainingSample sample;
-    append(sample, {{}, document.text}, document_end);
+    if (document.text.empty()) return {{document_end}, {}};
+    append(sample, {{}, around.with_begin_text(document.text)}, document_end);
     return sample;
   }
 
@@ -51,15 +67,16 @@ struct RowEncoder {
   // a model never meets such a token after a prompt, and it could neither carry loss nor go without.
   Index encode(const Exchange& exchange, std::vector<Index>& tokens) const {
     const Index first = std::ssize(tokens);
-    tokenizer.encode(exchange.prompt + exchange.answer, tokens);
-    Index start = first;
-    Index bytes_left = std::ssize(exchange.prompt);
-    for (; bytes_left > 0; ++start) bytes_left -= std::ssize(tokenizer.bytes_of(tokens[start]));
-    if (bytes_left == 0) return start;
+    const std::string text = exchange.prompt + exchange.answer;
+    tokenizer.encode(text, tokens);
+    if (exchange.prompt.empty()) return first;
+    const Index seam = std::ssize(exchange.prompt);
+    const Range across = TokenOffsets(tokenizer, text, std::span(tokens).subspan(first)).holding({seam, seam});
+    if (across.empty()) return first + across.begin;
 
     tokens.resize(first);
     tokenizer.encode(exchange.prompt, tokens);
-    start = std::ssize(tokens);
+    const Index start = std::ssize(tokens);
     tokenizer.encode(exchange.answer, tokens);
     return start;
   }
@@ -86,8 +103,8 @@ TokenFile::TokenFile(LineFile lines, Tokenizer tokenizer, const DataSettings& se
                      std::shared_ptr<CutRows> cut_rows)
     : lines_(std::move(lines)),
       tokenizer_(std::move(tokenizer)),
-      around_(settings.prompt_template),
-      answer_end_(answer_end_token(settings, tokenizer_, end_token)),
+      around_(settings.prompt_template, tokenizer_),
+      answer_end_(around_.end_of_turn().value_or(end_token)),
       document_end_(end_token),
       cut_rows_(std::move(cut_rows)) {
   const RowEncoder encoder{tokenizer_, around_, answer_end_, document_end_};

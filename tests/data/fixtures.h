@@ -4,6 +4,7 @@
 #include <string>
 
 #include "core/random.h"
+#include "core/text.h"
 #include "data/training_data.h"
 #include "tests/support/files.h"
 
@@ -42,6 +43,18 @@ struct NeedleFixture {
 inline const NeedleFixture& needle_fixture() {
   static const NeedleFixture fixture;
   return fixture;
+}
+
+// The sample's text, with what carries loss in square brackets.
+inline std::string marked(const Tokenizer& tokenizer, const TrainingSample& sample) {
+  std::vector<bool> learnt(sample.tokens.size());
+  for (const SupervisedToken& token : sample.supervised) learnt.at(token.position) = true;
+  std::string text;
+  for (std::size_t at = 0; at < learnt.size(); ++at) {
+    const std::string bytes(tokenizer.bytes_of(sample.tokens[at]));
+    text += learnt[at] ? "[" + bytes + "]" : bytes;
+  }
+  return replace_all(text, "][", "");
 }
 
 }  // namespace spantrain::testing

@@ -18,17 +18,7 @@ const Tokenizer& tokenizer() { return needle_fixture().tokenizer; }
 
 TrainingData training_data(std::uint64_t seed = 1) { return {tokenizer(), kEndToken, seed}; }
 
-// The sample's text, with what carries loss in square brackets.
-std::string marked(const TrainingSample& sample) {
-  std::vector<bool> learnt(sample.tokens.size());
-  for (const SupervisedToken& token : sample.supervised) learnt.at(token.position) = true;
-  std::string text;
-  for (std::size_t at = 0; at < learnt.size(); ++at) {
-    const std::string bytes(tokenizer().bytes_of(sample.tokens[at]));
-    text += learnt[at] ? "[" + bytes + "]" : bytes;
-  }
-  return replace_all(text, "][", "");
-}
+std::string marked(const TrainingSample& sample) { return testing::marked(tokenizer(), sample); }
 
 TrainingSample sample_of(const std::string& row, const char* prompt_template = "plain") {
   const testing::ScratchFolder folder;
@@ -152,17 +142,17 @@ TEST_CASE("a row that cannot be read is named by file, line and cause") {
   refused(R"([{"text": "a"}])", "rows.jsonl:3: the row is array");
   refused(R"({"prompt": "a", "response": "b"})", R"(this one has "prompt", "response")");
   refused(R"({"prompt": "a", "completion": 4})", R"(rows.jsonl:3: "completion" must be a string)");
-  refused(R"({"prompt": [], "completion": "b"})", R"("completion" must be a list)");
+  refused(R"({"prompt": [], "completion": 4})", R"("completion" must be a list)");
   refused(R"({"text": ["a"]})", R"("text" must be a string)");
   refused(R"({"input": "a", "outputs": []})", R"(rows.jsonl:3: the row needs "outputs")");
   refused(R"({"messages": "a"})", R"("messages" must be a list)");
   refused(R"({"messages": ["a"]})", "rows.jsonl:3: messages[0]: a message is an object");
-  refused(R"({"messages": [], "tools": [{}]})", R"("tools": tool calls are not supported)");
+  refused(R"({"messages": [], "tools": [{}]})", "tools and tool calls need the model's own chat template");
   refused(chat({{"user", R"("Q")"}, {"asistant", R"("A")"}}), "messages[1]: there is no role 'asistant'; did you mean");
-  refused(chat({{"assistant", R"(null, "tool_calls": [{}])"}}), R"("tool_calls")");
-  refused(chat({{"tool", R"("4")"}}), "the role 'tool'");
+  refused(chat({{"assistant", R"(null, "tool_calls": [{}])"}}), R"(a tool call needs a function's "name")");
+  refused(chat({{"tool", R"("4")"}}), "tools and tool calls need");
   refused(chat({{"user", R"([{"type": "image_url"}])"}}), "the type 'image_url'");
-  refused(chat({{"user", "null"}}), R"("content" is missing)");
+  refused(R"({"messages": [{"role": "user", "contents": "Q"}]})", R"("content" is missing)");
   refused(chat({{"assistant", R"("A", "weight": 0.5)"}}), R"("weight" must be 0 or 1)");
 }
 

@@ -18,7 +18,7 @@ using Tokens = std::vector<Index>;
 
 constexpr std::string_view kSmallFile = R"({
   "normalizer": null,
-  "added_tokens": [{"id": 20, "content": "<x>", "lstrip": false}, {"id": 21, "content": "<x>b"}],
+  "added_tokens": [{"id": 12, "content": "<x>", "lstrip": false}, {"id": 13, "content": "<x>b"}],
   "pre_tokenizer": {"type": "ByteLevel", "add_prefix_space": false, "use_regex": true},
   "decoder": {"type": "ByteLevel"},
   "model": {"type": "BPE", "dropout": null, "ignore_merges": false,
@@ -84,21 +84,67 @@ TEST_CASE("merges as pairs give the same ids as merges as strings") {
 
 TEST_CASE("the longest added token is taken whole") {
   const Tokenizer tokenizer = small_tokenizer();
-  CHECK(tokenizer.encode("a<x>bc<x><x>") == Tokens{0, 21, 2, 20, 20});
-  CHECK(tokenizer.decode(Tokens{8, 20, 15, 99, 4}) == " a<x>bc");
-  CHECK(tokenizer.find("<x>") == 20);
+  CHECK(tokenizer.encode("a<x>bc<x><x>") == Tokens{0, 13, 2, 12, 12});
+  CHECK(tokenizer.decode(Tokens{8, 12, 15, 99, 4}) == " a<x>bc");
+  CHECK(tokenizer.find("<x>") == 12);
   CHECK(!tokenizer.find("</s>"));
-  CHECK(tokenizer.vocab_size() == 22);
+  CHECK(tokenizer.vocab_size() == 14);
+}
+
+TEST_CASE("added tokens are numbered as the tokenizers library numbers them, unless a run began otherwise") {
+  const std::string gapped = replace_all(kSmallFile, R"("id": 12)", R"("id": 40)");
+  CHECK(Tokenizer(gapped, "").encode("<x>") == Tokens{12});
+  CHECK(Tokenizer(gapped, "", {.version = DataVersion::first}).encode("<x>") == Tokens{40});
+  CHECK(small_tokenizer(R"("<x>b")", R"("ab")").encode("abc") == Tokens{5, 2});
+
+  const TokenizerConfig config = read_tokenizer_config(
+      {{"tokenizer_config.json", R"({"added_tokens_decoder": {"100": {"content": "cc"}, "20": {"content": "bb"}},)"
+                                 R"("pad_token": {"content": "ss"}, "eos_token": "<x>", "add_bos_token": true})"}});
+  CHECK(Tokenizer(gapped, "", {config}).encode("bbccss<x>") == Tokens{14, 15, 16, 12});
+  CHECK(Tokenizer(gapped, "", {.config = config, .model_vocab_size = 16}).encode("ccss") == Tokens{15, 10, 10});
+  const TokenizerConfig older =
+      read_tokenizer_config({{"added_tokens.json", R"({"cc": 14})"},
+                             {"special_tokens_map.json", R"({"additional_special_tokens": ["ss"]})"}});
+  CHECK(Tokenizer(gapped, "", {older}).encode("sscc") == Tokens{15, 14});
+}
+
+TEST_CASE("an added token may take the spaces beside it, or stand only as a word") {
+  const auto with = [](const char* flag) {
+    return small_tokenizer(R"("lstrip": false)", fmt::format(R"("{}": true)", flag));
+  };
+  CHECK(with("lstrip").encode("a  <x> c") == Tokens{0, 12, 3, 2});
+  CHECK(with("rstrip").encode("a <x>  c") == Tokens{0, 3, 12, 2});
+  const Tokenizer word = small_tokenizer(R"("<x>", "lstrip": false)", R"("cc", "single_word": true)");
+  CHECK(word.encode("cc acc cc") == Tokens{12, 8, 2, 2, 3, 12});
+}
+
+TEST_CASE("normalizers, and what save_pretrained leaves behind") {
+  const std::string& plain = testing::needle_fixture().tokenizer.json();
+  const auto spelt = [&plain](std::string_view normalizer, std::string_view text) {
+    const Tokenizer tokenizer(
+        replace_all(plain, R"("normalizer": null)", fmt::format(R"("normalizer": {})", normalizer)), "");
+    return tokenizer.decode(tokenizer.encode(text));
+  };
+  CHECK(spelt(R"({"type": "NFC"})", "e\u0301 \uFB01<s>\u0301") == "\u00E9 \uFB01<s>\u0301");
+  CHECK(spelt(R"({"type": "NFKC"})", "e\u0301 \uFB01") == "\u00E9 fi");
+  CHECK(
+      spelt(
+          R"({"type": "Sequence", "normalizers": [{"type": "NFD"}, {"type": "StripAccents"}, {"type": "Lowercase"},)"
+          R"({"type": "Strip", "strip_left": true}, {"type": "Replace", "pattern": {"String": "t"}, "content": "pp"}]})",
+          " \u00C9T\u00C9 ") == "eppe ");
+  CHECK(small_tokenizer(R"("normalizer": null)", R"("truncation": {"max_length": 1}, "padding": {"pad_id": 0})")
+            .encode("abc") == Tokens{0, 4});
+  CHECK(small_tokenizer().encode("a\x04") == Tokens{0});  // a control character that the vocab lacks
 }
 
 TEST_CASE("what a tokenizer cannot follow exactly is refused by name") {
   const auto refused = [](std::string_view from, std::string_view to, const char* message) {
     CHECK_THROWS_WITH_AS(small_tokenizer(from, to), Contains(message), InputError);
   };
-  refused(R"("normalizer": null)", R"("normalizer": {"type": "NFC"})", "small.json: normalizer is set");
+  refused(R"("normalizer": null)", R"("normalizer": {"type": "Precompiled"})",
+          "small.json: the normalizer Precompiled");
   refused(R"("dropout": null)", R"("dropout": 0.1)", "model.dropout");
   refused(R"("dropout": null)", R"("byte_fallback": true)", "model.byte_fallback");
-  refused(R"("lstrip": false)", R"("lstrip": true)", "'<x>': lstrip");
   refused(R"("add_prefix_space": false)", R"("add_prefix_space": true)", "add_prefix_space");
   refused(R"("ByteLevel",)", R"("Metaspace",)", "Metaspace");
   refused(R"("ByteLevel"})", R"("WordPiece"})", "decoder");

@@ -15,7 +15,9 @@
 #include "core/units.h"
 #include "core/utf8.h"
 #include "data/bpe/learner.h"
+#include "data/chat/chat_format.h"
 #include "data/ruler_file.h"
+#include "data/token_offsets.h"
 #include "data/training_data.h"
 #include "tests/support/files.h"
 #include "trainer/report/run_record.h"
@@ -90,18 +92,40 @@ void fuzz_tokenizer(std::string_view file) {
   const Tokenizer tokenizer(std::string(file), "tokenizer.json");
   for (const std::string_view text : {"abc ab", "a<x>b  c", "aaaa 12 é"}) {
     const auto tokens = if_accepted([&] { return tokenizer.encode(text); });
-    std::size_t bytes = 0;
-    for (const Index token : tokens.value_or(std::vector<Index>())) bytes += tokenizer.bytes_of(token).size();
-    ensure(!tokens || bytes == text.size(), "the tokens of '{}' do not add up to it", text);
+    if (!tokens) continue;
+    const auto all = if_accepted([&] { return TokenOffsets(tokenizer, text, *tokens).holding({0, std::ssize(text)}); });
+    ensure(!all || *all == Range{0, std::ssize(*tokens)}, "the tokens of '{}' do not add up to it", text);
   }
 }
 
-void fuzz_rows(std::string_view bytes) {
+const Tokenizer& small_tokenizer() {
   static const Tokenizer tokenizer = [] {
     BpeLearner learner({{"<unk>"}, {"<s>"}, {"</s>"}, {"<|im_end|>"}});
     learner.read("It is the answer, the 12 users said.\n\n  ");
     return Tokenizer(format_tokenizer_json(learner.learn(280)), "a small tokenizer");
   }();
+  return tokenizer;
+}
+
+void fuzz_chat_template(std::string_view source) {
+  TokenizerOptions options;
+  options.config.chat_templates["default"] = source;
+  const ChatFormat format(Tokenizer(small_tokenizer().json(), "a small tokenizer", options));
+  Conversation conversation{{{"system", "Be brief."},
+                             {"user", " é? "},
+                             {"assistant", "No.", "Hm.", false},
+                             {"user", "Well?"},
+                             {"assistant", ""},
+                             {"user", "So?"},
+                             {"assistant", "12"}}};
+  conversation.variables["tools"] = Json::parse(R"([{"name": "f", "parameters": {"a": [1, 2.5, null]}}])");
+  const ChatText chat = format.training_text(conversation);
+  for (const Range bytes : chat.learnt)
+    ensure(Range{0, std::ssize(chat.text)}.holds(bytes) && bytes.size() >= 0, "a turn lies outside its conversation");
+}
+
+void fuzz_rows(std::string_view bytes) {
+  const Tokenizer& tokenizer = small_tokenizer();
   constexpr Index kLength = 200;
   DataSettings settings;
   settings.validation = as_file("rows.jsonl", bytes);
@@ -162,16 +186,10 @@ void fuzz_metrics(std::string_view bytes) {
 
 const std::map<std::string, std::function<void(std::string_view)>>& fuzz_targets() {
   static const std::map<std::string, std::function<void(std::string_view)>> targets = {
-      {"text", fuzz_text},
-      {"numbers", fuzz_numbers},
-      {"recipe", fuzz_recipe},
-      {"config", fuzz_config},
-      {"tokenizer", fuzz_tokenizer},
-      {"rows", fuzz_rows},
-      {"safetensors", fuzz_safetensors},
-      {"shard_index", fuzz_shard_index},
-      {"seal", fuzz_seal},
-      {"metrics", fuzz_metrics}};
+      {"text", fuzz_text},     {"numbers", fuzz_numbers},         {"recipe", fuzz_recipe},
+      {"config", fuzz_config}, {"tokenizer", fuzz_tokenizer},     {"chat_template", fuzz_chat_template},
+      {"rows", fuzz_rows},     {"safetensors", fuzz_safetensors}, {"shard_index", fuzz_shard_index},
+      {"seal", fuzz_seal},     {"metrics", fuzz_metrics}};
   return targets;
 }
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from tests.parity import exports, families, modelling, probes, real_model, tokens, training
+from tests.parity import chat_templates, exports, families, modelling, probes, real_model, tokens, training
 from tests.parity.verdict import Verdict, holds
 from tests.parity.workshop import Workshop
 
@@ -28,6 +28,7 @@ GROUPS: dict[str, Checks] = {
     "tuning": training.check_families,
     "export": exports.check,
     "tokenizer": tokens.check,
+    "chat": chat_templates.check,
     "modelling": modelling.check,
     "generate": modelling.check_families,
     "smollm2": real_model.check,

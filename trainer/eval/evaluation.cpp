@@ -71,7 +71,7 @@ Evaluation::Answer unpacked_answer(const std::string& bytes) {
 
 Evaluation::Evaluation(const EvalGrid& grid, const Tokenizer& tokenizer)
     : tokenizer_(tokenizer),
-      template_(grid.data.prompt_template),
+      template_(grid.data.prompt_template, tokenizer),
       order_(grid.data.answer_order),
       wordings_{grid.wording} {
   const std::set<std::string> tasks(grid.tasks.begin(), grid.tasks.end());
@@ -197,7 +197,7 @@ std::optional<std::vector<Evaluation::Answer>> Evaluation::answer(const Model& m
   options.max_new_tokens = kRulerAnswerTokens;
   options.skip_unread_rows = skip_unread_rows;
   options.should_stop = should_stop;
-  if (template_.is_nemotron()) options.end_of_turn = tokenizer_.find(kEndOfTurn);
+  options.end_of_turn = template_.end_of_turn();
 
   EvalProgress progress(std::ssize(cases_), "score", 1);
   std::vector<Answer> answers;

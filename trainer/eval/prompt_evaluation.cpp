@@ -11,7 +11,7 @@ PromptEvaluation::PromptEvaluation(std::string prompt, const DataSettings& data,
                                    Index max_new_tokens)
     : prompt_(std::move(prompt)),
       tokenizer_(tokenizer),
-      tokens_(tokenizer.encode(PromptTemplate(data.prompt_template).apply(prompt_))),
+      tokens_(tokenizer.encode(PromptTemplate(data.prompt_template, tokenizer).apply(prompt_))),
       end_of_turn_(answer_end_token(data, tokenizer, -1)),
       max_new_tokens_(max_new_tokens) {
   require(!tokens_.empty(), "the prompt '{}' has no tokens", prompt_);

@@ -4,6 +4,7 @@
 #include <numeric>
 
 #include "core/text.h"
+#include "data/prompt_template.h"
 #include "data/prose.h"
 #include "distributed/ranks.h"
 #include "trainer/eval/eval_progress.h"
@@ -34,7 +35,7 @@ std::vector<PositionLoss> position_ranges(Index length) {
 
 TokenizedText::TokenizedText(const std::filesystem::path& path, const Tokenizer& tokenizer)
     : name(path.empty() ? "the held-out default prose" : path.string()),
-      tokens(tokenizer.encode(read_scored_text(path))) {}
+      tokens(tokenizer.encode(PromptTemplate("plain", tokenizer).apply(read_scored_text(path)))) {}
 
 TextEvaluation::TextEvaluation(const TokenizedText& text, Index length, std::optional<Index> samples)
     : length_(length) {

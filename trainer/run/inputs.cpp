@@ -2,6 +2,10 @@
 
 #include <algorithm>
 
+#include "checkpoints/hub/hub.h"
+#include "checkpoints/hugging_face.h"
+#include "core/text.h"
+#include "data/prompt_template.h"
 #include "inference/open_model.h"
 
 namespace spantrain {
@@ -58,14 +62,59 @@ void add_stage(Inputs& inputs, const Recipe& recipe, Index number, bool is_ahead
     note("validation", check_validation(inputs.data, stage, number));
 }
 
+// "model" or a path, if a stage names either. The model keeps one chat template, so stages cannot differ in it.
+std::string chat_template_of(const Recipe& recipe) {
+  std::string first;
+  for (const Stage& stage : recipe.stages) {
+    const std::string& name = stage.data.prompt_template;
+    if (!names_chat_template(name)) continue;
+    require(first.empty() || first == name, "data.template: a run has one chat template, but its stages name {} and {}",
+            first, name);
+    first = name;
+  }
+  return first;
+}
+
+// What a resumed run keeps, although a new one would do otherwise.
+std::vector<std::string> notes_on_kept_tokens(const Recipe& recipe, const StoredModel& start) {
+  std::vector<std::string> notes;
+  if (recipe.data.version == DataVersion::first) {
+    notes.emplace_back(
+        "this run keeps the tokens that it began with (data.version: 1); a new run would also use the model's chat "
+        "template, its begin token and more fields of a row");
+  }
+  const std::string name = chat_template_of(recipe);
+  std::error_code absent;
+  if (!is_template_path(name) || !std::filesystem::is_regular_file(name, absent)) return notes;
+  const auto stored = start.extras.files.find(kChatTemplateFile);
+  if (stored == start.extras.files.end() || stored->second != read_text(name, LineEnds::keep))
+    notes.push_back(fmt::format("warning: this run keeps the chat template that it began with; {} differs", name));
+  return notes;
+}
+
 }  // namespace
+
+StoredModel outline_of_model(const Recipe& recipe) {
+  if (recipe.model_json.empty()) {
+    const std::optional<Checkpoint> checkpoint = find_checkpoint(recipe.model_from);
+    return checkpoint ? checkpoint->model : read_hugging_face_config(recipe.model_from);
+  }
+  StoredModel start;
+  start.config = recipe.model;
+  return start;
+}
 
 StoredModel with_tokenizer(const Recipe& recipe, StoredModel start) {
   if (!recipe.tokenizer.empty()) {
     start.extras.tokenizer = open_tokenizer(recipe.tokenizer).json();
+    if (recipe.data.version != DataVersion::first)
+      replace_tokenizer_files(start.extras.files,
+                              read_tokenizer_files(local_path(recipe.tokenizer, HubFiles::tokenizer)));
   } else if (recipe.model_from.empty()) {
     start.extras.tokenizer = train_tokenizer(recipe.stages.front().data, start.config.vocab_size).json();
   }
+  if (const std::string name = chat_template_of(recipe); is_template_path(name))
+    replace_chat_template(start.extras.files, name);
   return start;
 }
 
@@ -74,9 +123,12 @@ Inputs open_inputs(const Recipe& recipe) {
 }
 
 Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage) {
-  const Tokenizer tokenizer = tokenizer_of(start);
+  for (const Stage& stage : recipe.stages)
+    require(stage.data.version == recipe.data.version, "data.version must be the same in all stages");
+  const Tokenizer tokenizer = tokenizer_of(start, recipe.data.version);
   const TrainingData data(tokenizer, start.config.end_tokens.front(), recipe.seed);
   Inputs inputs{std::move(start), tokenizer, data, {}, {}, {}};
+  inputs.row_notes = notes_on_kept_tokens(recipe, inputs.start);
   for (Index stage = 0; stage < std::ssize(recipe.stages); ++stage)
     add_stage(inputs, recipe, stage, stage >= first_stage);
   if (recipe.eval) inputs.evaluation = open_eval_suite(recipe, tokenizer);

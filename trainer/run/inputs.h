@@ -27,6 +27,9 @@ Inputs open_inputs(const Recipe& recipe);
 // With the weights and the tokenizer of a checkpoint, for the stages from `first_stage` on.
 Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage);
 
+// The starting model without its weights, which are not fetched. A recipe that describes the model needs no folder.
+StoredModel outline_of_model(const Recipe& recipe);
+
 // `start` with the recipe's tokenizer in place of its own, or with a new one if it is made from scratch.
 StoredModel with_tokenizer(const Recipe& recipe, StoredModel start);
 

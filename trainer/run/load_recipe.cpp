@@ -4,6 +4,7 @@
 #include <map>
 
 #include "checkpoints/hub/hub.h"
+#include "config/data_section.h"
 #include "config/model_section.h"
 #include "config/shipped.h"
 #include "data/tokenizer.h"
@@ -78,10 +79,14 @@ std::map<std::string, std::string> vocabulary_keys(const Recipe& recipe, const R
     return {{"vocab_size", std::to_string(resumed->model.vocab_size)},
             {"eos_token_id", std::to_string(resumed->model.end_tokens.front())}};
   }
-  const Tokenizer tokenizer = open_tokenizer(recipe.tokenizer);
+  const DataVersion version = resumed != nullptr ? resumed->data.version : recipe.data.version;
+  const Tokenizer tokenizer = Tokenizer::from_file(local_path(recipe.tokenizer, HubFiles::tokenizer), version);
   Index end_token = ModelConfig().end_tokens.front();
   for (const char* text : {"<|end_of_text|>", "<|endoftext|>", "</s>"})
     end_token = tokenizer.find(text).value_or(end_token);
+  if (const auto& names = tokenizer.config().special_tokens;
+      version != DataVersion::first && names.contains("eos_token"))
+    end_token = tokenizer.find(names.at("eos_token")).value_or(end_token);
   return {{"vocab_size", std::to_string(tokenizer.vocab_size())}, {"eos_token_id", std::to_string(end_token)}};
 }
 
@@ -92,9 +97,7 @@ void pin_precision(Node& root, const Recipe& resumed) {
     precision->text = name_of(resumed.tuning.precision);
 }
 
-}  // namespace
-
-Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed) {
+Recipe read_recipe_file(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed) {
   const fs::path path = find_recipe(path_or_name);
   Node root = read_yaml(path);
   for (const std::string& assignment : sets) apply_set(root, assignment);
@@ -113,6 +116,13 @@ Recipe load_recipe(const std::string& path_or_name, std::span<const std::string>
     if (model.find(key) == nullptr) model.add(key, Node::plain(value)).origin = model.origin;
   }
   return model.find("model_type") == nullptr ? read_recipe(root) : read_recipe_for(root, draft.model);
+}
+
+}  // namespace
+
+Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed) {
+  const Recipe recipe = read_recipe_file(path_or_name, sets, resumed);
+  return resumed != nullptr && resumed->data.version == DataVersion::first ? with_first_data_version(recipe) : recipe;
 }
 
 }  // namespace spantrain

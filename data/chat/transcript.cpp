@@ -1,8 +1,11 @@
-#include "data/rows/chat.h"
+#include "data/chat/transcript.h"
 
+#include <algorithm>
+#include <span>
 #include <utility>
 
 #include "core/text.h"
+#include "data/jinja/strings.h"
 
 namespace spantrain {
 namespace {
@@ -14,25 +17,8 @@ constexpr std::string_view kThinkingOn = "<think>\n";
 
 bool holds(std::string_view text, std::string_view part) { return text.find(part) != std::string_view::npos; }
 
-// The chat template trims as Python does, which knows more white space than ASCII's.
-std::string_view trim_unicode(std::string_view text) {
-  constexpr std::string_view kSpaces[] = {"\x1C",   "\x1D",   "\x1E",   "\x1F",   "\u0085", "\u00A0",
-                                          "\u1680", "\u2000", "\u2001", "\u2002", "\u2003", "\u2004",
-                                          "\u2005", "\u2006", "\u2007", "\u2008", "\u2009", "\u200A",
-                                          "\u2028", "\u2029", "\u202F", "\u205F", "\u3000"};
-  for (std::size_t before = 0; before != text.size();) {
-    before = text.size();
-    text = trim(text);
-    for (const std::string_view space : kSpaces) {
-      if (text.starts_with(space)) text.remove_prefix(space.size());
-      if (text.ends_with(space)) text.remove_suffix(space.size());
-    }
-  }
-  return text;
-}
-
 std::string with_reasoning(const Message& message) {
-  if (trim_unicode(message.reasoning).empty()) return message.content;
+  if (jinja::strip(message.reasoning).empty()) return message.content;
   return fmt::format("{}{}\n{}\n{}", kThinkingOn, message.reasoning, kThinkEnd, message.content);
 }
 
@@ -43,7 +29,7 @@ std::string assistant_text(const Message& message, bool is_history) {
   const bool closes = holds(text, kThinkEnd);
   if (!opens && !closes) text.insert(0, kThinkingOff);
   if (opens && closes && is_history) text.replace(0, text.rfind(kThinkEnd) + kThinkEnd.size(), kThinkingOff);
-  return std::string(trim_unicode(text));
+  return std::string(jinja::strip(text));
 }
 
 // What a generation prompt would hold of an assistant's text. A line end that more white space follows is left to the
@@ -52,27 +38,27 @@ std::string_view given_start(std::string_view text) {
   if (text.starts_with(kThinkingOff)) return kThinkingOff;
   if (!text.starts_with(kThinkingOn)) return {};
   const std::string_view thought = text.substr(kThinkingOn.size());
-  return trim_unicode(thought) == thought ? kThinkingOn : kThinkStart;
+  return jinja::strip(thought) == thought ? kThinkingOn : kThinkStart;
 }
 
-std::string turn(Role role, std::string_view content) {
-  return fmt::format("<|im_start|>{}\n{}{}\n", role == Role::system ? "system" : "user", content, kEndOfTurn);
+std::string turn(std::string_view role, std::string_view content) {
+  return fmt::format("<|im_start|>{}\n{}{}\n", role, content, kEndOfTurn);
 }
 
-Transcript render_nemotron(std::span<const Message> messages) {
+Transcript render_nemotron(std::span<const Message> messages, bool keeps_reasoning) {
   const Message* last_user = messages.data();
   for (const Message& message : messages) {
-    if (message.role == Role::user) last_user = &message;
+    if (message.role == "user") last_user = &message;
   }
   Transcript transcript;
   std::string& pending = transcript.tail;
-  if (messages.empty() || messages.front().role != Role::system) pending = turn(Role::system, "");
+  if (messages.empty() || messages.front().role != "system") pending = turn("system", "");
   for (const Message& message : messages) {
-    if (message.role != Role::assistant) {
+    if (!message.is_assistant()) {
       pending += turn(message.role, message.content);
       continue;
     }
-    const std::string text = assistant_text(message, &message < last_user);
+    const std::string text = assistant_text(message, &message < last_user && !keeps_reasoning);
     const std::string_view given = given_start(text);
     pending.append("<|im_start|>assistant\n").append(given);
     transcript.exchanges.push_back(
@@ -85,12 +71,12 @@ Transcript render_in_template(std::span<const Message> messages, const PromptTem
   Transcript transcript;
   std::vector<std::string> asked;
   for (const Message& message : messages) {
-    if (message.role != Role::assistant) {
+    if (!message.is_assistant()) {
       if (!message.content.empty()) asked.push_back(message.content);
       continue;
     }
-    std::string prompt = transcript.exchanges.empty() ? "" : "\n";
-    prompt += around.apply(join(std::exchange(asked, {}), "\n\n"));
+    const std::string question = join(std::exchange(asked, {}), "\n\n");
+    std::string prompt = transcript.exchanges.empty() ? around.apply(question) : around.apply_after_answer(question);
     transcript.exchanges.push_back({std::move(prompt), with_reasoning(message), message.learnt});
   }
   return transcript;
@@ -98,8 +84,13 @@ Transcript render_in_template(std::span<const Message> messages, const PromptTem
 
 }  // namespace
 
-Transcript render_chat(std::span<const Message> messages, const PromptTemplate& around) {
-  return around.is_nemotron() ? render_nemotron(messages) : render_in_template(messages, around);
+Transcript render_chat(const Conversation& conversation, const PromptTemplate& around) {
+  const std::vector<Message>& messages = conversation.messages;
+  const auto uses_tools = [](const Message& message) { return message.calls_tools() || message.role == "tool"; };
+  require(!conversation.has_tools() && std::ranges::none_of(messages, uses_tools),
+          "tools and tool calls need the model's own chat template; set data.template to model, or to a .jinja file");
+  if (!around.is_chat()) return render_in_template(messages, around);
+  return render_nemotron(messages, conversation.variables.value("truncate_history_thinking", Json()) == false);
 }
 
 }  // namespace spantrain

@@ -1,0 +1,21 @@
+// Finds where a chat template puts each message, by rendering the conversation again with marks in its messages.
+#pragma once
+
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include "data/chat/chat_template.h"
+
+namespace spantrain {
+
+struct MessagePlace {
+  std::optional<Range> bytes;  // from its first mark to its last; none if it is empty, or is left out
+  bool shows_tool_calls = false;
+};
+
+// One for each message. `text` is the conversation as `chat` renders it. An InputError if marks change the rendering.
+std::vector<MessagePlace> place_messages(const ChatTemplate& chat, const Conversation& conversation,
+                                         std::string_view text);
+
+}  // namespace spantrain
