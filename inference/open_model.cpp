@@ -7,6 +7,7 @@
 #include "checkpoints/hub/hub.h"
 #include "checkpoints/hugging_face.h"
 #include "checkpoints/json_object.h"
+#include "checkpoints/peft.h"
 #include "checkpoints/run_folder.h"
 #include "checkpoints/source_files.h"
 #include "config/node.h"
@@ -134,7 +135,7 @@ std::optional<Checkpoint> find_checkpoint(const fs::path& path) {
     return read_checkpoint(path);
   }
   if (list_checkpoints(path).empty()) {
-    require(is_there(resolve_snapshot(path) / kConfigFile),
+    require(is_there(resolve_snapshot(path) / kConfigFile) || holds_peft_adapter(resolve_snapshot(path)),
             "{} holds no model: it has neither config.json nor checkpoints/step-*.h5{}", path.string(),
             (path / "").parent_path().filename() == "checkpoints" ? "; name the run folder above it" : "");
     return std::nullopt;

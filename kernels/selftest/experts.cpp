@@ -58,10 +58,12 @@ void compare_experts(Comparison& on, const ExpertSizes& sizes) {
   Operand weights = blank(kRoutedTokens, sizes.top_k);
   const Operand d_weights = on.draw_like(weights);
   Operand d_logits = blank_like(logits);
-  SPANTRAIN_COMPARE(on, expert_choice_forward, on.input(logits), on.input(bias), sizes.choice, on.output(chosen),
-                    on.output(weights));
-  SPANTRAIN_COMPARE(on, expert_choice_backward, on.input(logits), on.input(chosen), sizes.choice, on.input(d_weights),
-                    on.output(d_logits));
+  for (const kernels::ExpertChoice& choice : {kernels::ExpertChoice{.softmax = true}, sizes.choice}) {
+    SPANTRAIN_COMPARE(on, expert_choice_forward, on.input(logits), on.input(bias), choice, on.output(chosen),
+                      on.output(weights));
+    SPANTRAIN_COMPARE(on, expert_choice_backward, on.input(logits), on.input(chosen), choice, on.input(d_weights),
+                      on.output(d_logits));
+  }
 
   Operand loads = blank(1, sizes.experts, DType::int64);
   Operand tokens = blank(kRoutedTokens * sizes.top_k, 1, DType::int64);

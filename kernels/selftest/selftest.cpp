@@ -31,8 +31,7 @@ std::vector<Sizes> standard_sizes() {
            .hidden = 512,
            .vocabulary = 1024,
            .mamba = MambaSizes{.heads = 4, .head_dim = 80, .state_size = 128, .groups = 2, .taps = 4},
-           .attention = AttentionSizes{.heads = 10, .kv_heads = 2, .head_dim = 64, .top_k = 2},
-           .experts = ExpertSizes{64, 6, {.softmax = true}, {512, 256}}}};
+           .attention = AttentionSizes{.heads = 10, .kv_heads = 2, .head_dim = 64, .top_k = 2}}};
 }
 
 std::vector<Finding> compare_kernels(Device gpu, std::span<const Sizes> all_sizes, std::span<const DType> precisions) {

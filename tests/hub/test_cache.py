@@ -4,9 +4,12 @@ import json
 import shutil
 import sys
 
+import numpy as np
 from filelock import FileLock
+from safetensors.numpy import load, save
 
 from tests.hub.case import MODEL, NAME, PROGRAM, WEIGHTS, HubCase, model_files, write_recipe
+from tests.hub.server import REPOSITORY
 
 
 class CacheTest(HubCase):
@@ -42,6 +45,23 @@ class CacheTest(HubCase):
         self.hub.publish(self.files | {"config.json": b'{"model_type": "t5"}'})
         self.assertIn("t5", self.spantrain("inspect", NAME, status=2))
         self.assertNotIn(WEIGHTS, self.fetched())
+
+    def test_a_peft_adapter_comes_with_its_base_or_fetches_it(self):
+        module = "base_model.model.model.layers.0.mixer.q_proj"
+        matrices = {
+            f"{module}.lora_A.weight": np.ones((1, 16), "f4"),
+            f"{module}.lora_B.weight": np.ones((16, 1), "f4"),
+        }
+        adapter = {
+            "adapter_config.json": json.dumps({"lora_alpha": 2, "base_model_name_or_path": REPOSITORY}).encode(),
+            "adapter_model.safetensors": save(matrices),
+        }
+        name = "backbone.layers.0.mixer.q_proj.weight"
+        for revision, files in {"alone": adapter, "beside": self.files | adapter}.items():
+            self.hub.publish(files, revision)
+            self.spantrain("export", f"{NAME}@{revision}", "--out", self.scratch / revision)
+            merged = load((self.scratch / revision / WEIGHTS).read_bytes())
+            np.testing.assert_array_equal(merged[name], load(self.files[WEIGHTS])[name] + 2)
 
     def test_huggingface_hub_uses_our_download(self):
         self.spantrain("inspect", NAME)
