@@ -1,5 +1,6 @@
 // `bench inference`: one prompt of random tokens is prefilled, and at each doubling of its length some tokens are
-// decoded.
+// decoded. Prefill computes every row in every layer unless --set skip_unread_rows=true is given: that skips nearly
+// all queries of the last attention layer, and so hides most of what dense attention costs.
 #include <algorithm>
 #include <cmath>
 
@@ -65,12 +66,21 @@ class TimedSequence {
 void bench_inference(const BenchOptions& options, Device device) {
   require(!options.model.empty(),
           "`bench inference` needs --model: a run folder, a checkpoint or a Hugging Face folder");
-  const OpenedModel opened = open_model(options.model, device, options.engine.sets);
+  OpenedModel opened = open_model(options.model, device, options.engine.sets);
+  bool& skips_rows = opened.settings.skip_unread_rows;
+  skips_rows = skips_rows && sets_key(options.engine.sets, "skip_unread_rows");
+  const char* attention = opened.settings.attention.settings.kind == AttentionKind::dense ? "dense" : "superlinear";
+  const std::string precision(name_of(opened.settings.tuning.precision));
   const Index warm_up = std::min(options.length, kFirstTimedLength);  // or the first point would pay for page faults
   TimedSequence(opened, warm_up).prefill_to(warm_up);
   TimedSequence sequence(opened, options.length + checked_product(options.repeats, kDecodedTokens));
-  if (!options.json)
-    fmt::print("{}\n{:>8}{:>18}{:>18}\n", describe(device), "length", "prefill tokens/s", "decode tokens/s");
+  if (!options.json) {
+    fmt::print(
+        "{}\n{} attention in {}; prefill in chunks of {}, {}\n", describe(device), attention, precision,
+        format_length(kPrefillChunk),
+        skips_rows ? "with only a chunk's last row from the last layer that mixes tokens" : "every row in every layer");
+    fmt::print("{:>8}{:>18}{:>18}\n", "length", "prefill tokens/s", "decode tokens/s");
+  }
   std::vector<std::string> points;
   for (Index length = 0; length < options.length;) {
     length = std::min(std::max(2 * length, kFirstTimedLength), options.length);
@@ -80,8 +90,10 @@ void bench_inference(const BenchOptions& options, Device device) {
                                  length, prefill, decode));
     if (!options.json) fmt::print("{:>8}{:>18.0f}{:>18.1f}\n", format_length(length), prefill, decode);
   }
-  if (options.json)
-    fmt::print("{{\"lengths\": [{}], \"peak_bytes\": {}}}\n", join(points, ", "), memory_use(device).peak);
+  if (!options.json) return;
+  fmt::print(R"({{"lengths": [{}], "peak_bytes": {}, "attention": "{}", "precision": "{}", "skip_unread_rows": {}}})"
+             "\n",
+             join(points, ", "), memory_use(device).peak, attention, precision, skips_rows);
 }
 
 }  // namespace spantrain

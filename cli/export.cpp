@@ -1,7 +1,9 @@
 #include "cli/commands.h"
 #include "core/terminal.h"
 #include "core/units.h"
+#include "distributed/ranks.h"
 #include "inference/open_model.h"
+#include "trainer/run/idle_settings.h"
 
 namespace spantrain {
 namespace {
@@ -13,6 +15,17 @@ struct ExportOptions {
   EngineOptions engine;
 };
 
+// A checkpoint's run may not have got to its search, and --set may have just given a dense model one.
+void warn_of_untrained_search(const std::filesystem::path& model, const ModelSource& source) {
+  if (!source.settings.attention.settings.has_router()) return;
+  const std::optional<Checkpoint> checkpoint = find_checkpoint(source.stored.path);
+  if (checkpoint && !has_trained_search(*checkpoint))
+    tell(
+        "warning: the export has a search that this run never trained; unless it was trained before, it finds nothing");
+  if (!checkpoint && !read_model_config(model).attention.settings.has_router())
+    tell("warning: the export has a search that was never trained, so it finds nothing; train it with a recipe");
+}
+
 void run_export(const ExportOptions& options) {
   const std::optional<DType> dtype = float_type_named(options.dtype);
   require(dtype || options.dtype.empty(), "--dtype is '{}', and must be fp32, bf16 or fp16", options.dtype);
@@ -21,6 +34,7 @@ void run_export(const ExportOptions& options) {
   std::optional<Index> shard_bytes;
   if (const auto size = take_set(sets, "export.shard_size")) shard_bytes = parse_bytes(*size);
   ModelSource source = open_source(options.model, sets);
+  warn_of_untrained_search(options.model, source);
   source.stored.extras.base.entries.clear();  // They have just been verified.
   export_model(options.out, source.stored, source.settings.data, dtype, shard_bytes);
   fmt::print("{}\n", printable_line(options.out.string()));

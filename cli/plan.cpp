@@ -1,12 +1,17 @@
+#include <algorithm>
+
 #include "cli/commands.h"
 #include "core/text.h"
 #include "core/units.h"
 #include "distributed/ranks.h"
 #include "inference/devices.h"
 #include "inference/open_model.h"
+#include "trainer/run/idle_settings.h"
 #include "trainer/run/inputs.h"
 #include "trainer/run/load_recipe.h"
+#include "trainer/run/run_cost.h"
 #include "trainer/step/estimate.h"
+#include "trainer/step/time_profile.h"
 
 namespace spantrain {
 namespace {
@@ -16,6 +21,7 @@ struct PlanOptions {
   Index ranks = 1;
   std::optional<Index> memory;  // bytes a rank
   bool json = false;
+  bool check = false;
   EngineOptions engine;
 };
 
@@ -26,17 +32,20 @@ Plan plan_for(const Recipe& recipe, Index budget, int ranks) {
     tell(fmt::format("warning: {}. This plan rests on the sizes in the recipe.", explain_absent_model(recipe)));
   const StoredModel start = with_tokenizer(recipe, outline_of_model(recipe));
   std::vector<std::shared_ptr<const SampleSource>> sources(recipe.stages.size());
+  std::map<Index, RowCounts> validations;
   if (!start.extras.tokenizer.empty()) {
     const Inputs inputs = open_inputs(recipe, start, 0);
     for (const std::string& note : inputs.row_notes) tell(note);
     sources = inputs.sources;
+    validations = inputs.validations;
   } else if (recipe.model_json.empty()) {
     tell("warning: the model has no tokenizer, so the data was not checked; training needs the key 'tokenizer'");
   } else {
     tell("warning: without the model's tokenizer, the data was not checked");
   }
   for (const std::string& warning : recipe_warnings(recipe, start.config)) tell(warning);
-  return make_plan(recipe, start.config, sources, budget, ranks);
+  for (const std::string& warning : idle_setting_warnings(recipe, sources)) tell(warning);
+  return make_plan(recipe, start.config, sources, budget, ranks, validations);
 }
 
 std::string json_by_purpose(const MemoryUse& memory) {
@@ -46,7 +55,7 @@ std::string json_by_purpose(const MemoryUse& memory) {
       gradients, optimizer, activations, cache, scratch);
 }
 
-void print_json(const Plan& plan) {
+void print_json(const Plan& plan, const DiskUse& disk_bytes) {
   std::vector<std::string> stages;
   for (Index number = 0; number < std::ssize(plan.stages); ++number) {
     const StagePlan& stage = plan.stages[number];
@@ -57,8 +66,9 @@ void print_json(const Plan& plan) {
   }
   fmt::print(
       "{{\"parameters\": {}, \"trained_parameters\": {}, \"memory_bytes\": {}, \"ranks\": {}, \"sharding\": \"{}\", "
-      "\"stages\": [{}]}}\n",
-      plan.parameters, plan.trained_parameters, plan.budget, plan.ranks, name_of(plan.sharding), join(stages, ", "));
+      "\"disk_bytes\": {}, \"stages\": [{}]}}\n",
+      plan.parameters, plan.trained_parameters, plan.budget, plan.ranks, name_of(plan.sharding), disk_bytes.total(),
+      join(stages, ", "));
 }
 
 void print_table(const Recipe& recipe, const Plan& plan) {
@@ -87,21 +97,42 @@ void print_table(const Recipe& recipe, const Plan& plan) {
   fmt::print("\nAt the peak: {}\n", describe_peak(total.memory));
 }
 
+// Only a device that is here can be timed.
+void print_costs(const Recipe& recipe, const Plan& plan, const DiskUse& disk, Device device) {
+  fmt::print("On disk: up to {} ({} checkpoints of {}, and an export of {})\n", format_bytes(disk.total()),
+             disk.checkpoints, format_bytes(disk.checkpoint), format_bytes(disk.exported));
+  if (device == Device::cuda && !why_no_gpu().empty()) return;
+  const double rate = product_flops_per_second(device, recipe.tuning.precision, device == Device::cuda ? 8192 : 768);
+  fmt::print("Training time: at least {}, if {} kept up the {}FLOP/s of a matrix product here\n",
+             format_duration(least_seconds(recipe, plan, rate)), plan.ranks == 1 ? "it" : "each rank",
+             format_count(rate));
+}
+
 void run_plan(const PlanOptions& options) {
   require(options.ranks <= kMostRanks, "--ranks: {} is more than the limit of {}", options.ranks, kMostRanks);
   const auto ranks = static_cast<int>(options.ranks);
   const Device device = open_device_to_rehearse(options.engine.device);
   const Recipe recipe = load_recipe(options.recipe, options.engine.sets);
   const Plan plan = plan_for(recipe, options.memory ? *options.memory : memory_budget(device, ranks), ranks);
+  const DiskUse disk = disk_use(recipe, plan);
   if (options.json) {
-    print_json(plan);
+    print_json(plan, disk);
   } else {
     print_table(recipe, plan);
+    print_costs(recipe, plan, disk, device);
   }
   if (const auto warning = idle_ranks(recipe, plan)) tell(*warning);
+  std::vector<Index> misfits;
   for (Index stage = 0; stage < std::ssize(plan.stages); ++stage) {
-    if (!plan.fits(stage)) tell("warning: " + explain_misfit(recipe, plan, stage));
+    if (!plan.fits(stage)) misfits.push_back(stage);
   }
+  if (misfits.empty()) return;
+  // The advice would be the same for each.
+  const Index worst = std::ranges::max(misfits, {}, [&plan](Index stage) { return plan.stages[stage].memory.peak; });
+  const std::string all =
+      misfits.size() == 1 ? "" : fmt::format(" It is the largest of the {} stages that do not fit.", misfits.size());
+  if (options.check) throw Error("{}{}", explain_misfit(recipe, plan, worst), all);
+  tell("warning: " + explain_misfit(recipe, plan, worst) + all);
 }
 
 }  // namespace
@@ -114,6 +145,7 @@ void add_plan(Program& program) {
   command.value("--ranks", "N", "Ranks to plan for (default: 1)", options->ranks, parse_positive);
   command.value("--memory", "SIZE", "Memory a rank, as in 80G (default: its share of this machine's)", options->memory,
                 parse_bytes);
+  command.flag("--check", "Exit with status 1 if a stage does not fit", options->check);
   command.json(options->json);
   command.engine(options->engine);
   command.runs([options] { run_plan(*options); });

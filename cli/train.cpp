@@ -1,20 +1,17 @@
 #include <cstdio>
-#include <limits>
 
-#include <utility>
 #include "checkpoints/base.h"
-#include "checkpoints/hub/name.h"
 #include "checkpoints/run_folder.h"
 #include "cli/commands.h"
-#include "config/shipped.h"
 #include "core/terminal.h"
 #include "core/units.h"
 #include "inference/devices.h"
 #include "inference/open_model.h"
 #include "trainer/report/report.h"
 #include "trainer/run/before.h"
-#include "trainer/run/load_recipe.h"
+#include "trainer/run/idle_settings.h"
 #include "trainer/run/run.h"
+#include "trainer/run/starting_state.h"
 
 namespace spantrain {
 namespace {
@@ -45,85 +42,27 @@ std::optional<Checkpoint> checkpoint_to_resume(const TrainOptions& options, cons
   return checkpoint;
 }
 
-// The recipe as it is now, at the place where the `saved` run is, if there is one.
-SavedState state_with(const std::string& recipe, std::span<const std::string> sets, const SavedState* saved) {
-  SavedState state{load_recipe(recipe, sets, saved != nullptr ? &saved->recipe : nullptr), {}, {}};
-  state.files = fingerprint_files(state.recipe);
-  if (saved != nullptr) {
-    state.cursor = saved->cursor;
-    check_changes({saved->recipe, saved->files}, {state.recipe, state.files}, state.cursor.stage,
-                  state.cursor.stage_steps);
-  }
-  return state;
-}
-
-Index stages_changed_since(const SavedState& saved, const SavedState& state) {
-  return count_changed_stages({saved.recipe, saved.files}, {state.recipe, state.files});
-}
-
-// A shipped recipe may have changed since a run was started with it. Editions can share the stages done so far, and the
-// user may have overridden others, so the run's edition is the one that changes the fewest: fewer than `limit`, if any.
-std::optional<SavedState> state_with_earlier_edition(const TrainOptions& options, const SavedState& saved,
-                                                     Index limit) {
-  std::optional<SavedState> nearest;
-  std::string nearest_edition;
-  for (const std::filesystem::path& edition : earlier_editions(options.recipe)) {
-    if (limit == 0) break;
-    try {
-      SavedState state = state_with(edition, options.engine.sets, &saved);
-      if (const Index changed = stages_changed_since(saved, state); changed < limit) {
-        limit = changed;
-        nearest = std::move(state);
-        nearest_edition = edition;
-      }
-    } catch (const InputError&) {
-      continue;
-    }
-  }
-  if (nearest)
-    tell(fmt::format("going on with {}, the edition of this recipe that the run was started with", nearest_edition));
-  return nearest;
-}
-
-SavedState starting_state(const TrainOptions& options, const std::optional<Checkpoint>& checkpoint) {
-  if (!checkpoint) return state_with(options.recipe, options.engine.sets, nullptr);
-  const SavedState saved = load_state(*checkpoint);
-  try {
-    const SavedState state = state_with(options.recipe, options.engine.sets, &saved);
-    return state_with_earlier_edition(options, saved, stages_changed_since(saved, state)).value_or(state);
-  } catch (const InputError&) {
-    if (auto state = state_with_earlier_edition(options, saved, std::numeric_limits<Index>::max())) return *state;
-    throw;
-  }
-}
-
 Start start_of(const TrainOptions& options, const RunFolder& folder, const std::optional<Checkpoint>& checkpoint) {
   if (!checkpoint) return Start::afresh;
   if (options.resume_from.empty()) return Start::newest;
   return folder.holds(checkpoint->model.path) ? Start::rewind : Start::foreign;
 }
 
-// A run remembers the fingerprint of the model that it began with. Returns whether model.from still has it.
-bool keep_first_fingerprint(const SavedState& saved, SavedState& state) {
-  const auto first = saved.files.find(saved.recipe.model_from);
-  if (first == saved.files.end()) return is_hub_name(state.recipe.model_from);
-  return std::exchange(state.files[state.recipe.model_from], first->second) == first->second;
-}
-
 Job prepare(const TrainOptions& options, const RunFolder& folder, std::optional<Checkpoint>& checkpoint) {
   const Device device = open_device(options.engine.device);
-  SavedState state = starting_state(options, checkpoint);
-  const bool has_starting_model = !checkpoint || keep_first_fingerprint(load_state(*checkpoint), state);
+  auto [state, has_starting_model] = starting_state(options.recipe, options.engine.sets, checkpoint);
   const Recipe& recipe = state.recipe;
   const Index stages = std::ssize(recipe.stages);
   const Index first_stage = next_stage(recipe, state.cursor).value_or(stages);
   if (checkpoint) attach_base(checkpoint->model, recipe.model_from);
   Inputs inputs = checkpoint ? open_inputs(recipe, checkpoint->model, first_stage) : open_inputs(recipe);
-  Plan plan = make_plan(recipe, inputs.start.config, inputs.sources, memory_budget(device), world().size);
+  Plan plan =
+      make_plan(recipe, inputs.start.config, inputs.sources, memory_budget(device), world().size, inputs.validations);
   for (Index stage = first_stage; stage < stages; ++stage) {
     if (!plan.fits(stage)) throw InputError("{}", explain_misfit(recipe, plan, stage));
   }
   for (const std::string& warning : recipe_warnings(recipe, inputs.start.config)) tell(warning);
+  for (const std::string& warning : idle_setting_warnings(recipe, inputs.sources)) tell(warning);
   if (const auto warning = idle_ranks(recipe, plan)) tell(*warning);
   for (const std::string& note : inputs.row_notes) tell(note);
   check_device(device, recipe, inputs.start.config);

@@ -231,15 +231,10 @@ void check_changes(RecipeVersion before, RecipeVersion now, Index stage, Index s
           join(comparison.differences(), "\n  "));
 }
 
-Index count_changed_stages(RecipeVersion before, RecipeVersion now) {
-  const Index stages = std::ssize(before.recipe.stages);
-  Index changed = std::max<Index>(std::ssize(now.recipe.stages) - stages, 0);
-  for (Index stage = 0; stage < stages; ++stage) {
-    Comparison comparison(before, now);
-    comparison.compare_stage(stage, {});
-    if (!comparison.differences().empty()) ++changed;
-  }
-  return changed;
+bool has_same_stages(RecipeVersion before, RecipeVersion now) {
+  Comparison comparison(before, now);
+  for (Index stage = 0; stage < std::ssize(before.recipe.stages); ++stage) comparison.compare_stage(stage, 0);
+  return before.recipe.stages.size() == now.recipe.stages.size() && comparison.differences().empty();
 }
 
 }  // namespace spantrain

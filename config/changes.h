@@ -23,7 +23,7 @@ struct RecipeVersion {
 // which shaped those steps.
 void check_changes(RecipeVersion before, RecipeVersion now, Index stage, Index stage_steps);
 
-// The stages that differ, begun or not, and those that only one of the two has.
-Index count_changed_stages(RecipeVersion before, RecipeVersion now);
+// Whether both have the same stages, begun or not, apart from where each ends.
+bool has_same_stages(RecipeVersion before, RecipeVersion now);
 
 }  // namespace spantrain

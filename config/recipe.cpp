@@ -62,6 +62,16 @@ void refuse_keys_of_sections(const Node& root, const Fields& fields) {
   }
 }
 
+// A section that has every key is a resolved recipe's, and tells nothing of what its user meant.
+void note_attention_keys(const Node& parent, Recipe& recipe) {
+  const Node* section = parent.find("attention");
+  if (section == nullptr || section->children.size() == attention_field(recipe.attention).write().children.size())
+    return;
+  for (const Node& child : section->children) {
+    if (std::ranges::count(recipe.attention_keys, child.key) == 0) recipe.attention_keys.push_back(child.key);
+  }
+}
+
 }  // namespace
 
 Recipe read_recipe(const Node& root, const AttentionSettings& attention) {
@@ -74,6 +84,8 @@ Recipe read_recipe(const Node& root, const AttentionSettings& attention) {
     if (root.find(key) == nullptr) root.refuse(fmt::format("a recipe needs '{}'", key));
   }
   read_fields(root, fields);
+  note_attention_keys(root, recipe);
+  for (const Node& stage : root.find("stages")->children) note_attention_keys(stage, recipe);
   return recipe;
 }
 

@@ -135,6 +135,7 @@ struct Recipe : ModelSettings {
   Index stop_after_skips = 3;  // this many steps in a row that are not finite end the run
   CheckpointRecipe checkpoint;
   std::optional<EvalRecipe> eval;
+  std::vector<std::string> attention_keys;  // those that the user has written, in any section; for warnings
 };
 
 // Checks every key, and touches no file. `attention` is what the recipe's own section starts from. Commands use

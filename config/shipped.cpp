@@ -41,16 +41,9 @@ fs::path find_recipe(const std::string& path_or_name) {
                    suggest(path_or_name, names));
 }
 
-std::vector<fs::path> earlier_editions(const std::string& path_or_name) {
-  const fs::path recipe = find_recipe(path_or_name);
+bool is_shipped(const fs::path& recipe) {
   std::error_code ignored;
-  std::vector<fs::path> editions;
-  if (!fs::equivalent(recipe, shipped_folder() / recipe.filename(), ignored)) return editions;
-  for (const fs::directory_entry& entry : fs::directory_iterator(shipped_folder() / "earlier", ignored)) {
-    if (entry.path().stem().stem() == recipe.stem()) editions.push_back(entry.path());
-  }
-  std::ranges::sort(editions);
-  return editions;
+  return fs::equivalent(recipe, shipped_folder() / recipe.filename(), ignored);
 }
 
 }  // namespace spantrain

@@ -1,10 +1,10 @@
 #include "tests/support/files.h"
 
-#include <cstdio>
 #include <cstdlib>
 #include <fstream>
 
 #include "core/error.h"
+#include "tests/support/skip.h"
 
 namespace spantrain::testing {
 
@@ -31,7 +31,7 @@ fs::path ScratchFolder::write(const fs::path& name, std::string_view bytes) cons
 std::optional<fs::path> outside_file(const fs::path& name) {
   const char* root = std::getenv("SPANTRAIN_TEST_DATA");
   if (root != nullptr && fs::exists(root / name)) return root / name;
-  std::printf("skipped: needs %s under SPANTRAIN_TEST_DATA\n", name.c_str());
+  skip_test(name.string() + " under SPANTRAIN_TEST_DATA", root != nullptr);
   return std::nullopt;
 }
 

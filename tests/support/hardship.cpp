@@ -10,8 +10,9 @@
 #include <cerrno>
 #include <csignal>
 #include <cstddef>
-#include <cstdio>
 #include <future>
+
+#include "tests/support/skip.h"
 
 namespace spantrain::testing {
 namespace {
@@ -19,7 +20,7 @@ namespace {
 void run_restricted(bool (*restrict_thread)(), const char* need, const std::function<void()>& work) {
   std::async(std::launch::async, [&] {
     if (restrict_thread()) return work();
-    std::printf("skipped: needs %s\n", need);
+    skip_test(need, false);  // a container may forbid it
   }).get();
 }
 

@@ -1,13 +1,14 @@
 #include "tests/support/launcher.h"
 
-#include <cstdio>
 #include <string_view>
+
+#include "tests/support/skip.h"
 
 namespace spantrain::testing {
 
 bool can_launch_ranks() {
   const bool can = !std::string_view(SPANTRAIN_LAUNCHER).empty();
-  if (!can) std::puts("skipped: needs a build with MPI, and mpirun");
+  if (!can) skip_test("a build with MPI, and mpirun", true);
   return can;
 }
 

@@ -10,6 +10,7 @@
 #include "core/text.h"
 #include "tests/support/hardship.h"
 #include "tests/trainer/project.h"
+#include "trainer/run/saved_state.h"
 #include "trainer/run/score_log.h"
 #include "trainer/run/stop.h"
 
@@ -235,41 +236,39 @@ TEST_CASE_FIXTURE(Project, "a signal in the middle of a save lets it finish") {
   CHECK(!holds_partial(run() / "checkpoints"));
 }
 
-TEST_CASE_FIXTURE(Project, "a run of an earlier edition of a shipped recipe goes on under the recipe's name") {
-  const Words small = {"--out",
-                       run(),
-                       "--resume",
-                       "--threads=1",
-                       "--set=eval=null",
-                       "--set=stages=[{length: 320, steps: 9}]",
-                       "--set=tokenizer=" + (home / "tokenizer.json").string(),
-                       "--set=data={tasks: [niah_single_1], words: {adjectives: " + (home / "adjectives.txt").string() +
-                           ", nouns: " + (home / "nouns.txt").string() + "}}"};
-  const auto go = [&](const char* recipe, const Words& flags) {
-    return testing::run_program(Words{"train", recipe} + small + flags);
-  };
-  REQUIRE(go(SPANTRAIN_SOURCE_DIR "/recipes/earlier/demo.1.yaml", up_to(1)).status == 0);
-  const std::string started_with = read_bytes(run() / "recipe.yaml");
-  CHECK(go("demo", {"--set=seed=2"}).says("seed: was 1, now 2"));
-  CHECK(go("demo", up_to(2)).says("demo.1.yaml, the edition"));
-  CHECK(saved_step() == 2);
-  CHECK(read_bytes(run() / "recipe.yaml") == started_with);
-}
-
-TEST_CASE_FIXTURE(Project, "a run keeps its edition of a shipped recipe, though others share the stages done so far") {
+TEST_CASE_FIXTURE(Project, "a run goes on with its stored recipe, if the shipped one has changed since it began") {
   const Words small = {"--out", run(), "--resume", "--threads=1", "--set=stages.0.batch=1"};
   const auto go = [&](const std::string& recipe, const Words& flags) {
     return testing::run_program(Words{"train", recipe} + small + flags);
   };
-  for (const bool is_earlier : {true, false}) {
-    CAPTURE(is_earlier);
-    fs::remove_all(run());
-    REQUIRE(go(is_earlier ? SPANTRAIN_SOURCE_DIR "/recipes/earlier/ruler.2.yaml" : "ruler", up_to(1)).status == 0);
-    // With an override, no edition is exactly the run's recipe.
-    CHECK(go("ruler", up_to(2) + Words{"--set=stages.3.steps=7"}).says("ruler.2.yaml, the edition") == is_earlier);
-    CHECK(saved_step() == 2);
-    CHECK((read_bytes(run() / "recipe.yaml").find("alternate") == std::string::npos) == is_earlier);
+  const auto begin = [&](const std::string& text, const std::optional<std::string>& fingerprint) {
+    write_file(home / "earlier.yaml", text);
+    REQUIRE(go(home / "earlier.yaml", up_to(1) + Words{"--set=stages.1.steps=5"}).status == 0);
+    Checkpoint checkpoint = read_checkpoint(checkpoint_path(run(), 1));
+    SavedState state = load_state(checkpoint);
+    REQUIRE(state.files.erase("the shipped recipe") == 1);
+    if (fingerprint) state.files["the shipped recipe"] = *fingerprint;
+    store_state(state, checkpoint);
+    write_checkpoint(checkpoint_path(run(), 1), checkpoint);
+  };
+  const std::string demo = read_bytes(SPANTRAIN_SOURCE_DIR "/recipes/demo.yaml");
+  bool has_changed = true;
+  SUBCASE("by its fingerprint") { begin(demo, "demo 0123"); }
+  SUBCASE("in the steps done, for a run of the first release") { begin(replace_all(demo, "kind: muon, ", ""), {}); }
+  SUBCASE("in a later stage, for such a run") { begin(replace_all(demo, "min_length: 48k", "min_length: 40k"), {}); }
+  SUBCASE("not at all, for such a run") {
+    begin(demo, {});
+    has_changed = false;
   }
+  const std::string began_with = read_bytes(run() / "recipe.yaml");
+  CHECK(go("demo", {"--set=seed=2"}).says("seed: was 1, now 2"));
+  for (const Index step : {2, 3}) {
+    CHECK(go("demo", up_to(step)).says("going on with the run's own") == has_changed);
+    CHECK(saved_step() == step);
+    // With the shipped recipe, an override that is left out no longer applies.
+    CHECK((read_bytes(run() / "recipe.yaml") == began_with) == has_changed);
+  }
+  CHECK(go("ruler", up_to(4)).says("cannot resume"));
 }
 
 TEST_CASE_FIXTURE(Project,

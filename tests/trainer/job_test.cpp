@@ -48,7 +48,8 @@ TEST_CASE_FIXTURE(TwoRanks, "ranks speak with one voice, and evaluate as one ran
       train({"--set", "model.initializer_range=1", "--set", "sharding=full", "--set",
              "stages=[{length: 320, steps: 2, batch: 2}]", "--set", "data.validation=" + (home / "rows.jsonl").string(),
              "--set", "eval={tasks: [niah_single_1], depths: 3}"});
-  for (const char* line : {"2 ranks, sharding: full", "validation loss", "report.html", "niah_single_1"})
+  for (const char* line : {"2 ranks, sharding: full", "step 0: validation loss", "step 2: validation loss",
+                           "report.html", "niah_single_1"})
     CHECK_MESSAGE(outcome.times_said(line) == 1, outcome.errors);
   CHECK(metrics().back().contains("validation_loss"));
 
@@ -111,6 +112,8 @@ TEST_CASE_FIXTURE(TwoRanks, "a signal to one rank ends a sharded evaluation") {
 
 TEST_CASE_FIXTURE(TwoRanks, "a rank that fails names itself and takes the job down") {
   if (!can_launch_ranks()) return;
+  train({"--stop-after=0"});
+  fs::remove(run() / "metrics.jsonl");
   fs::create_directories(run() / "metrics.jsonl");
   const Outcome outcome = attempt({"--resume"});
   CHECK(outcome.status != 0);

@@ -124,7 +124,7 @@ TEST_CASE_FIXTURE(Conversion, "before is the unconverted model on the same sampl
                                before(1)["text"][0]["perplexity"].get<double>(),
                                after["text"][0]["perplexity"].get<double>())) == 1);
   CHECK(report_has("not measured") == 2);
-  CHECK(report_has("<td>one, &lt;two&gt;</td>") == 1);
+  CHECK(report_has("<td>one, &#60;two&#62;</td>") == 1);
   CHECK(report_has("<g class=\"before\">") == 1);
 
   // A further length costs that length alone, and the final evaluation stands.
@@ -169,11 +169,11 @@ TEST_CASE_FIXTURE(Project, "a recipe may score the held-out prose alone, and is 
 TEST_CASE_FIXTURE(Project, "validation starts at step 0, and its lowest loss can choose the best checkpoint") {
   write_file(home / "rows.jsonl", R"({"prompt": "one two", "completion": " three"})");
   // The last stage ruins the model.
-  const Words flags = {"--resume",
-                       "--set=data={tasks: [], file: " + (home / "rows.jsonl").string() +
-                           ", validation: " + (home / "rows.jsonl").string() + "}",
-                       "--set=stages=[{length: 320, steps: 3}, {length: 64, steps: 2, optimizer: {lr: 30, warmup: 0}}]",
-                       "--set=validate_every=1", "--set=checkpoint={every: 0, keep: 1, best: validation_loss}"};
+  const Words flags = {
+      "--resume",
+      "--set=data={file: " + (home / "rows.jsonl").string() + ", validation: " + (home / "rows.jsonl").string() + "}",
+      "--set=stages=[{length: 320, steps: 3}, {length: 64, steps: 2, optimizer: {lr: 30, warmup: 0}}]",
+      "--set=validate_every=1", "--set=checkpoint={every: 0, keep: 1, best: validation_loss}"};
   CHECK(train(flags + Words{"--stop-after=0"}).says("step 0: validation loss"));
   CHECK(!train(flags).says("step 0: validation loss"));
   const std::vector<json> lines = metrics();

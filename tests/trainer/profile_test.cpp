@@ -68,6 +68,10 @@ TEST_CASE_FIXTURE(testing::Project, "train --profile changes no result, and benc
   std::vector<Index> lengths;
   for (const nlohmann::json& point : report["lengths"]) lengths.push_back(point["length"]);
   CHECK(lengths == std::vector<Index>{4096, 8192, 9000});
+  const testing::Words small = {"bench", "inference", "--model", run(), "--length=64"};
+  CHECK(testing::run_program(small).times_said("every row in every layer") == 1);
+  CHECK(testing::run_program(testing::operator+(small, {"--set=skip_unread_rows=true"}))
+            .times_said("only a chunk's last row") == 1);
   CHECK(testing::run_program({"bench", "inference"}).says("needs --model"));
   CHECK(testing::run_program({"bench", "mamba", "--routing", "lopsided"}).says("is for `bench attention`"));
   CHECK(testing::run_program({"bench", "attention", "--routing", "lopsided", "--length", "1"}).status == 0);

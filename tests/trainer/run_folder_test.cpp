@@ -37,24 +37,20 @@ struct ShortRun : Project {
   }
 };
 
-TEST_CASE_FIXTURE(ShortRun, "a run whose checkpoints are gone is refused, not started again") {
-  std::string cause = "checkpoints are gone";
-  SUBCASE("finished, by the first release") {
-    train(six);
-    fs::remove(run() / ".saved");
-    fs::remove_all(run() / "checkpoints");
-  }
-  SUBCASE("stopped") {
-    train(six + Words{"--stop-after=3"});
-    fs::remove_all(run() / "checkpoints");
-  }
-  SUBCASE("on a disk that is not mounted") {
-    train(six);
-    fs::remove_all(run() / "checkpoints");
-    fs::create_directory_symlink(scratch / "disk", run() / "checkpoints");
-    cause = "mount or restore";
-  }
-  check_refused(resume, cause);
+TEST_CASE_FIXTURE(ShortRun, "a finished run whose checkpoints are gone is refused, not started again") {
+  train(six);
+  fs::remove_all(run() / "checkpoints");
+  check_refused(resume, "checkpoints are gone");
+  fs::create_directory_symlink(scratch / "disk", run() / "checkpoints");
+  check_refused(resume, "mount or restore");
+}
+
+TEST_CASE_FIXTURE(ShortRun, "an unfinished run without checkpoints starts again, and its metrics are kept") {
+  train(six + Words{"--stop-after=3"});
+  const std::string lines = read_bytes(run() / "metrics.jsonl");
+  fs::remove_all(run() / "checkpoints");
+  train(resume + Words{"--stop-after=1"});
+  CHECK(read_bytes(run() / "metrics.jsonl.superseded") == lines);
 }
 
 TEST_CASE_FIXTURE(ShortRun, "a new run is refused a folder whose files it would overwrite") {

@@ -1,6 +1,7 @@
 #include "trainer/report/markup.h"
 
 #include <fmt/format.h>
+
 #include "core/text.h"
 #include "core/utf8.h"
 

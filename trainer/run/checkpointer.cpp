@@ -133,7 +133,6 @@ std::set<Index> Checkpointer::unbeaten_steps() const {
 void Checkpointer::prune() const {
   const fs::path& folder = run_.folder.path();
   run_.folder.ensure_claimed();
-  if (is_saved(run_.step())) run_.folder.note_checkpoint();
   std::set<Index> spared = unbeaten_steps();
   const std::optional<Index> leader = best([this](Index step) { return is_saved(step); });
   if (leader) spared.insert(*leader);

@@ -59,7 +59,7 @@ void add_stage(Inputs& inputs, const Recipe& recipe, Index number, bool is_ahead
     for (const RowCounts& counts : source->row_counts()) note("training", counts);
   }
   if (stage.steps > 0 && !stage.data.validation.empty())
-    note("validation", check_validation(inputs.data, stage, number));
+    note("validation", inputs.validations[number] = check_validation(inputs.data, stage, number));
 }
 
 // "model" or a path, if a stage names either. The model keeps one chat template, so stages cannot differ in it.
@@ -147,6 +147,10 @@ std::vector<std::string> recipe_warnings(const Recipe& recipe, const ModelConfig
   const auto balances = [](const Stage& stage) { return stage.moe.bias_rate > 0 || stage.moe.balance_weight > 0; };
   if (!config.has(MixerKind::experts) && std::ranges::any_of(recipe.stages, balances))
     warnings.emplace_back("warning: 'moe' has no effect, as the model has no layer of experts");
+  const auto moves_bias = [](const Stage& stage) { return stage.moe.bias_rate > 0; };
+  if (config.moe.kind == MoeKind::granite && std::ranges::any_of(recipe.stages, moves_bias))
+    warnings.emplace_back(
+        "warning: 'moe.bias_rate' has no effect, as this family's router has no bias; use moe.balance_weight");
   std::vector<SpanSettings> reported;
   for (Index number = 0; number < std::ssize(recipe.stages); ++number) {
     const Stage& stage = recipe.stages[number];

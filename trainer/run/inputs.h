@@ -5,6 +5,7 @@
 #include <optional>
 #include <vector>
 
+#include <map>
 #include "checkpoints/stored_model.h"
 #include "config/recipe.h"
 #include "data/tokenizer.h"
@@ -19,7 +20,8 @@ struct Inputs {
   TrainingData data;
   std::vector<std::shared_ptr<const SampleSource>> sources;  // by stage; null for one that has no steps to do
   std::optional<EvalSuite> evaluation;
-  std::vector<std::string> row_notes;  // what becomes of the rows of each file in each of those stages
+  std::vector<std::string> row_notes;        // what becomes of the rows of each file in each of those stages
+  std::map<Index, RowCounts> validations{};  // by stage, of those that have steps and validate
 };
 
 // For a new run. Trains the tokenizer if the recipe says so.

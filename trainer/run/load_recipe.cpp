@@ -97,9 +97,7 @@ void pin_precision(Node& root, const Recipe& resumed) {
     precision->text = name_of(resumed.tuning.precision);
 }
 
-Recipe read_recipe_file(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed) {
-  const fs::path path = find_recipe(path_or_name);
-  Node root = read_yaml(path);
+Recipe read_with_defaults(Node root, std::span<const std::string> sets, const Recipe* resumed) {
   for (const std::string& assignment : sets) apply_set(root, assignment);
   // The first reading checks every key, before anything is downloaded. The last has the defaults that lie in other
   // files.
@@ -121,7 +119,11 @@ Recipe read_recipe_file(const std::string& path_or_name, std::span<const std::st
 }  // namespace
 
 Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed) {
-  const Recipe recipe = read_recipe_file(path_or_name, sets, resumed);
+  return resolve_recipe(read_yaml(find_recipe(path_or_name)), sets, resumed);
+}
+
+Recipe resolve_recipe(const Node& root, std::span<const std::string> sets, const Recipe* resumed) {
+  const Recipe recipe = read_with_defaults(root, sets, resumed);
   return resumed != nullptr && resumed->data.version == DataVersion::first ? with_first_data_version(recipe) : recipe;
 }
 

@@ -12,5 +12,7 @@ namespace spantrain {
 // that the files it names are there. `resumed` is the recipe of the checkpoint that the run goes on from, if any:
 // `model.from` and `tokenizer` need not exist then. Nor need a `model.from` that the recipe describes.
 Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed = nullptr);
+// The same for a recipe that has been parsed.
+Recipe resolve_recipe(const Node& root, std::span<const std::string> sets, const Recipe* resumed);
 
 }  // namespace spantrain

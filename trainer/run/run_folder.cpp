@@ -12,7 +12,6 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr const char* kSavedMark = ".saved";
 // What a run writes over, beside recipe.yaml and metrics.jsonl, which tell that a folder holds a run.
 constexpr const char* kResultFiles[] = {"report.html", kEvaluationsFile,   kValidationsFile,
                                         "before.json", "eval/scores.json", "export/config.json"};
@@ -73,9 +72,8 @@ void RunFolder::check_names() const {
 }
 
 void RunFolder::check_no_lost_checkpoints() const {
-  const bool had_some = fs::exists(path_ / kSavedMark) || (held_run_ && results().exist());
-  require(!had_some || !checkpoints_.empty(),
-          "{} holds a run whose checkpoints are gone, so it cannot go on. Restore {}, or choose another --out to "
+  require(!held_run_ || !results().exist() || !checkpoints_.empty(),
+          "{} holds a finished run whose checkpoints are gone. Restore {}, or choose another --out to "
           "start again",
           path_.string(), (path_ / "checkpoints").string());
 }
@@ -132,15 +130,10 @@ void RunFolder::go_back_to(Index step, Start start) const {
   for (const char* log : {kMetricsFile, kEvaluationsFile, kValidationsFile}) {
     if (last_logged_step(path_ / log) > step) copy_aside(path_ / log, fmt::format("{} with its later steps", log));
   }
-  if (later == list_checkpoints(path_)) fs::remove(path_ / kSavedMark);
   // Unless the user has named the checkpoint, the only later ones are those that could not be read.
   const bool is_named = start == Start::rewind || start == Start::foreign;
   for (const fs::path& checkpoint : later)
     set_aside(checkpoint, "a checkpoint of a later step", is_named ? "superseded" : "damaged");
-}
-
-void RunFolder::note_checkpoint() const {
-  if (!fs::exists(path_ / kSavedMark)) write_file(path_ / kSavedMark, "");
 }
 
 }  // namespace spantrain

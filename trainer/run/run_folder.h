@@ -28,7 +28,7 @@ class RunFolder {
   // Changes nothing. Refuses a folder that cannot be written, one that another job is writing and, unless `resume`,
   // one that holds a run. Refuses one in which a new run would overwrite the results of something else.
   void reserve(bool resume);
-  // Refuses to start afresh in the folder of a run whose checkpoints are gone.
+  // Refuses to start afresh in the folder of a finished run whose checkpoints are gone.
   void check_no_lost_checkpoints() const;
   bool holds(const std::filesystem::path& checkpoint) const;
   // Refuses to go on from a checkpoint of one run in the folder of another.
@@ -43,8 +43,6 @@ class RunFolder {
   // Sets aside the checkpoints, results and log lines of the steps after `step`, so that nothing takes them for the
   // run's present ones.
   void go_back_to(Index step, Start start) const;
-  // From now on, a folder without checkpoints has lost them.
-  void note_checkpoint() const;
 
   FinalResults results() const { return FinalResults(path_); }
   const std::filesystem::path& path() const { return path_; }

@@ -18,6 +18,7 @@ struct SampleShape {
   Index longest = 0;
   Index most_supervised = 0;  // tokens, of a sample that long
   Index supervised = 0;       // of a typical one
+  RowCounts validation{};     // no rows if the stage does not validate
 };
 
 Index mean_length(const Stage& stage) { return (stage.min_length + stage.length) / 2; }
@@ -39,13 +40,24 @@ SampleShape shape_of_tasks(const SampleSource* source, const Stage& stage) {
 SampleShape shape_of_rows(const SampleSource* source, const Stage& stage) {
   if (source == nullptr) return {stage.length, stage.length - 1, mean_length(stage) - 1};
   Index longest = stage.data.tasks.empty() ? 0 : stage.length;
-  for (const RowCounts& counts : source->row_counts()) longest = std::clamp(counts.longest, longest, stage.length);
+  Index rows = 0;
+  Index cut_tokens = 0;  // of the longest row that is read whole and then cut
+  for (const RowCounts& counts : source->row_counts()) {
+    longest = std::clamp(counts.longest, longest, stage.length);
+    rows += counts.used();
+    if (counts.truncated > 0) cut_tokens = std::max(cut_tokens, counts.longest);
+  }
 
   constexpr Index kSampledTokens = Index{2} << 20;
-  Index most = 1;
+  Index wanted = std::clamp<Index>(kSampledTokens / stage.length, 8, 256);
+  if (stage.data.tasks.empty() && stage.data.files.size() == 1) wanted = std::min(wanted, rows);
+  // Where rows are too slow to sample many, plan for the worst.
+  const Index samples =
+      std::clamp<Index>(4 * kSampledTokens / std::max<Index>(cut_tokens, 1), 1, std::max<Index>(wanted, 1));
+  Index most = samples < wanted ? longest - 1 : 1;
   double supervised = 0;
   double tokens = 0;
-  for (Index number = std::clamp<Index>(kSampledTokens / stage.length, 8, 256) - 1; number >= 0; --number) {
+  for (Index number = 0; number < samples; ++number) {
     const TrainingSample sample = source->sample(number, stage.min_length);
     most = std::max(most, ceil_div(std::ssize(sample.supervised) * (longest - 1), std::ssize(sample.tokens) - 1));
     supervised += static_cast<double>(sample.supervised.size());
@@ -91,13 +103,26 @@ class Rehearsal {
   void plan_memory(const Stage& stage, const SampleShape& shape, StagePlan& plan) {
     plan.recompute = recipe_.recompute == Recompute::on;
     plan.memory = step(stage, shape, plan.recompute);
-    if (recipe_.recompute != Recompute::automatic || plan.memory.peak <= budget_) return;
-    const MemoryUse lighter = step(stage, shape, true);
-    plan.recompute = lighter.peak < plan.memory.peak;
-    if (plan.recompute) plan.memory = lighter;
+    if (recipe_.recompute == Recompute::automatic && plan.memory.peak > budget_) {
+      const MemoryUse lighter = step(stage, shape, true);
+      plan.recompute = lighter.peak < plan.memory.peak;
+      if (plan.recompute) plan.memory = lighter;
+    }
+    if (shape.validation.used() == 0) return;
+    const MemoryUse validating = validate(stage, shape.validation);
+    plan.peak_is_validation = validating.peak > plan.memory.peak;
+    if (plan.peak_is_validation) plan.memory = validating;
   }
 
  private:
+  MemoryUse validate(const Stage& stage, const RowCounts& rows) {
+    const Index longest = std::min(rows.longest, stage.length);
+    reset_peak_memory(Device::rehearsal);
+    model_.forward(largest_batch(std::min(stage.micro_batch, rows.used()), {longest, longest - 1}),
+                   {.skip_unread_rows = recipe_.skip_unread_rows});
+    return memory_use(Device::rehearsal);
+  }
+
   MemoryUse step(const Stage& stage, const SampleShape& shape, bool recompute) {
     model_.set_attention(stage.attention.settings, recipe_.seed);
     reset_peak_memory(Device::rehearsal);
@@ -118,14 +143,16 @@ class Rehearsal {
 class Planner {
  public:
   Planner(const Recipe& recipe, const ModelConfig& config, std::span<const std::shared_ptr<const SampleSource>> sources,
-          Index budget)
+          Index budget, const std::map<Index, RowCounts>& validations)
       : recipe_(recipe), config_(config) {
     plan_.budget = budget;
     plan_.stages.resize(recipe.stages.size());
     for (Index number = 0; number < std::ssize(recipe.stages); ++number) {
       const Stage& stage = recipe.stages[number];
       const auto shape_of = stage.data.files.empty() ? shape_of_tasks : shape_of_rows;
-      if (stage.steps > 0) shapes_[number] = shape_of(sources[number].get(), stage);
+      if (stage.steps == 0) continue;
+      shapes_[number] = shape_of(sources[number].get(), stage);
+      if (validations.contains(number)) shapes_[number].validation = validations.at(number);
     }
     count_work();
   }
@@ -218,8 +245,9 @@ Index memory_budget(Device device, int local_ranks) {
 }
 
 Plan make_plan(const Recipe& recipe, const ModelConfig& config,
-               std::span<const std::shared_ptr<const SampleSource>> sources, Index budget, int ranks) {
-  return Planner(recipe, config, sources, budget).plan_for(ranks);
+               std::span<const std::shared_ptr<const SampleSource>> sources, Index budget, int ranks,
+               const std::map<Index, RowCounts>& validations) {
+  return Planner(recipe, config, sources, budget, validations).plan_for(ranks);
 }
 
 Sharding agreed_sharding(const Plan& plan) {
@@ -243,6 +271,7 @@ std::string explain_misfit(const Recipe& recipe, const Plan& plan, Index stage) 
     fixed += memory.at_peak[static_cast<std::size_t>(purpose)];
   }
   std::vector<std::string> cures;
+  if (plan.stages[stage].peak_is_validation) cures.emplace_back("shorter rows in data.validation");
   if (fixed < plan.budget) {
     if (recipe.recompute == Recompute::off) cures.emplace_back("recompute: auto");
     if (!recipe.skip_unread_rows) cures.emplace_back("skip_unread_rows: true");

@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include <map>
 #include "config/recipe.h"
 #include "data/training_sample.h"
 #include "kernels/memory.h"
@@ -17,6 +18,7 @@ struct StagePlan {
   double flops = 0;  // forward and backward, without what recompute repeats
   bool recompute = false;
   MemoryUse memory;  // of the rank that needs most
+  bool peak_is_validation = false;
 };
 
 struct Plan {
@@ -37,9 +39,11 @@ Index memory_budget(Device device, int local_ranks = world().local_size);
 // Rehearses each stage's largest micro-batch on a device that only counts memory. `sources` tell how many rows
 // carry loss; for a null one, that is a typical answer's, or all with a file. Refuses a tuning that does not suit the
 // model, or that leaves a stage nothing to train. What the recipe leaves to it is the lightest that fits, or else
-// whatever needs least memory.
+// whatever needs least memory. `validations` has the rows of each stage that validates, which may need more than a
+// step.
 Plan make_plan(const Recipe& recipe, const ModelConfig& config,
-               std::span<const std::shared_ptr<const SampleSource>> sources, Index budget, int ranks = 1);
+               std::span<const std::shared_ptr<const SampleSource>> sources, Index budget, int ranks = 1,
+               const std::map<Index, RowCounts>& validations = {});
 
 // Collective. Ranks whose memory differs may have planned differently: this is the sharding that suits them all.
 Sharding agreed_sharding(const Plan& plan);

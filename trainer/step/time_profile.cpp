@@ -53,14 +53,15 @@ std::string rate_columns(const KernelTotals& kernel, const Ceilings& ceilings) {
 
 }  // namespace
 
+double product_flops_per_second(Device device, DType precision, Index side) {
+  const Tensor x = busy_matrix(side, side, precision, device);
+  const Tensor y = x.sibling(side, side);
+  return 2 * std::pow(side, 3) / quickest_run(device, [&] { kernels::linear_forward(x, x, y); });
+}
+
 Ceilings measure_ceilings(Device device, DType precision) {
   const Index side = device == Device::cuda ? 8192 : 2048;
-  Ceilings ceilings{};
-  {
-    const Tensor x = busy_matrix(side, side, precision, device);
-    const Tensor y = x.sibling(side, side);
-    ceilings.flops_per_second = 2 * std::pow(side, 3) / quickest_run(device, [&] { kernels::linear_forward(x, x, y); });
-  }
+  Ceilings ceilings{product_flops_per_second(device, precision, side), 0};
   const Tensor a = Tensor::zeros(side * 16, 1024, DType::fp32, device, Purpose::scratch);
   const Tensor b = Tensor::zeros(side * 16, 1024, DType::fp32, device, Purpose::scratch);
   ceilings.bytes_per_second =

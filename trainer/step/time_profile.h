@@ -12,6 +12,8 @@ struct Ceilings {
   double bytes_per_second;  // of a sum of two matrices that fit no cache
 };
 
+// Of square matrices with so many rows.
+double product_flops_per_second(Device device, DType precision, Index side);
 // Takes about a second.
 Ceilings measure_ceilings(Device device, DType precision);
 
