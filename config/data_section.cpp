@@ -150,6 +150,7 @@ Field data_field(DataSettings& data) {
       count_field("keys", data.keys, 1),
       choice_field("answer_order", data.answer_order, {"question", "text"}),
       wordings_field(data.wordings),
+      boolean_field("loss_on_end", data.loss_on_end),
       version_field(data.version)};
   return checked_section("data", fields, [&data](const Node& node) { choose_source(node, data); });
 }

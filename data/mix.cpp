@@ -22,6 +22,7 @@ Mix::Mix(const DataSettings& settings, Index length, Ingredients& ingredients, R
          std::uint64_t seed)
     : tokenizer_(ingredients.tokenizer()),
       answer_end_(answer_end),
+      loss_on_end_(settings.loss_on_end),
       seed_(seed),
       wordings_(std::ssize(settings.wordings)) {
   require(wordings_ > 0, "data.wordings needs at least one name");
@@ -56,7 +57,10 @@ TrainingSample Mix::sample(Index number, Index length) const {
   const auto chosen = std::ranges::lower_bound(weights_so_far_, random.uniform() * weights_so_far_.back());
   const Index wording = Random(seed_, "training wording", number).below(wordings_);
   const QuestionWriter& writer = writers_[(chosen - weights_so_far_.begin()) * wordings_ + wording];
-  return with_answer(writer.draw(random, length), tokenizer_, answer_end_);
+  TrainingSample sample = with_answer(writer.draw(random, length), tokenizer_, answer_end_);
+  const auto is_end = [&](const SupervisedToken& token) { return sample.tokens[token.position] == answer_end_; };
+  if (!loss_on_end_) std::erase_if(sample.supervised, is_end);
+  return sample;
 }
 
 void Mix::check_length(Index length) const {

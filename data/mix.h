@@ -37,6 +37,7 @@ class Mix : public SampleSource {
 
   Tokenizer tokenizer_;
   Index answer_end_;
+  bool loss_on_end_;
   std::uint64_t seed_;
   std::vector<File> files_;
   Index wordings_;

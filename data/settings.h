@@ -47,6 +47,7 @@ struct DataSettings {
   AnswerOrder answer_order = AnswerOrder::question;  // in training
   std::vector<std::string> wordings = {"ruler"};     // of wording_names(); a training sample draws one
   DataVersion version = DataVersion::current;        // the same in all stages
+  bool loss_on_end = true;                           // whether the end token after a generated answer carries loss
 
   bool operator==(const DataSettings&) const = default;
 };

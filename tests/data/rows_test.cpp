@@ -133,6 +133,15 @@ TEST_CASE("the nemotron template ends generated answers and RULER's with the end
   CHECK(answer_end_token(settings, without, kEndToken) == kEndToken);
 }
 
+TEST_CASE("without loss_on_end, generated answers keep their end tokens and only the values are learnt") {
+  DataSettings settings = needle_fixture().with_task("niah_multikey_1");
+  settings.questions = 2;
+  const std::string with = marked(training_data().open(settings, 900)->sample(0, 900));
+  REQUIRE(split(with, "</s>]").size() == 3);
+  settings.loss_on_end = false;
+  CHECK(marked(training_data().open(settings, 900)->sample(0, 900)) == replace_all(with, "</s>]", "]</s>"));
+}
+
 TEST_CASE("a row that cannot be read is named by file, line and cause") {
   const auto refused = [](const std::string& row, const char* message) {
     CAPTURE(row);
