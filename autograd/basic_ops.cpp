@@ -22,6 +22,16 @@ View in_rows_of(Index width, const View& view) {
   return view.columns == width ? view : view.reshaped(view.size() / width, width);
 }
 
+// The gradient of an fp32 result, such as the logits, for products with `weight`. Where bf16 products are the faster
+// ones it is rounded to a bf16 weight's type, which is the type that it has in PyTorch.
+Tensor as_factor_beside(const Tensor& weight, Tensor gradient) {
+  if (gradient.dtype() == weight.dtype() || weight.dtype() != DType::bf16) return gradient;
+  if (fastest_precision(gradient.device()) != DType::bf16) return gradient;
+  Tensor rounded(gradient.rows(), gradient.columns(), DType::bf16, gradient.device());
+  kernels::copy(gradient, rounded);
+  return rounded;
+}
+
 }  // namespace
 
 Variable add(Tape& tape, const Variable& a, const Variable& b) {
@@ -96,7 +106,7 @@ Variable linear(Tape& tape, const Variable& x, const Variable& weight, std::opti
   kernels::linear_forward(x.value, weight.value, y.value);
   // Only the weight's gradient reads the input, so a frozen weight lets go of it.
   tape.record([input = weight.gradient != nullptr ? x.value : Tensor(), d_x = x.gradient, weight, d_y = y.gradient] {
-    const Tensor gradient = d_y->take();
+    const Tensor gradient = as_factor_beside(weight.value, d_y->take());
     if (weight.gradient != nullptr) kernels::linear_backward_weight(gradient, input, weight.gradient->sum());
     d_x->contribute([&](const View& to, bool accumulate) {
       kernels::linear_backward_input(gradient, weight.value, to, accumulate);
