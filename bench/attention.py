@@ -13,7 +13,7 @@ KV_HEADS = 1
 HEAD_DIM = 128
 SHAPE = f"--heads {HEADS} --kv-heads {KV_HEADS} --head-dim {HEAD_DIM}"
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
-TRIAL_LENGTH = 2048  # where PyTorch's two ways to share a KV head are compared
+TRIAL_LENGTH = 2048  # where PyTorch's precisions and its two ways to share a KV head are compared
 
 
 @dataclass(frozen=True)
@@ -46,17 +46,17 @@ class Sdpa:
         return best
 
 
-def fastest_sdpa(device: str, precision: str) -> Sdpa:
+def fastest_sdpa(ours: Spantrain) -> Sdpa:
     """Also warms PyTorch up."""
-    grouped, expanded = Sdpa(True, device, precision), Sdpa(False, device, precision)
-    times = best_of(3, lambda: grouped.seconds(TRIAL_LENGTH, 1), lambda: expanded.seconds(TRIAL_LENGTH, 1))
-    return grouped if times[0] <= times[1] else expanded
+    peers = [Sdpa(gqa, ours.device, precision) for gqa in (True, False) for precision in ours.peer_precisions()]
+    times = best_of(3, *(partial(peer.seconds, TRIAL_LENGTH, 1) for peer in peers))
+    return peers[times.index(min(times))]
 
 
 def compare_attention(ours: Spantrain, lengths: list[int], dense_up_to: int) -> None:
-    peer = fastest_sdpa(ours.device, ours.precision)
+    peer = fastest_sdpa(ours)
     print(f"Attention: {HEADS} heads, {KV_HEADS} KV head, size {HEAD_DIM}, forward + backward, best time")
-    print(f"PyTorch has enable_gqa={peer.enable_gqa}, its faster way")
+    print(f"PyTorch has {peer.precision} and enable_gqa={peer.enable_gqa}, its fastest settings")
     ways = {"Superlinear s": "", "our dense s": "--set attention.kind=dense", "lopsided s": "--routing lopsided"}
     print(f"{'length':>8} {'PyTorch s':>10}" + "".join(f" {name:>14} {'speed-up':>9}" for name in ways))
     digits = 5 if ours.device == "cuda" else 3

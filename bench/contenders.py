@@ -54,6 +54,12 @@ class Spantrain:
     device: str = "cpu"
     precision: str = "fp32"
 
+    def peer_precisions(self) -> list[str]:
+        """Those among which a peer takes its fastest."""
+        if self.precision != "auto":
+            return [self.precision]
+        return ["bf16"] if self.device == "cuda" else ["fp32", "bf16"]
+
     def version(self) -> str:
         return output_of([self.program, "--version"])[0].replace("\n", ", ")
 

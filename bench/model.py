@@ -18,11 +18,14 @@ EVERY_ROW = "--set skip_unread_rows=false"
 
 def fastest_transformers(ours: Spantrain) -> Transformers:
     """Also warms it up."""
-    chunked = (Transformers(ours.threads, ours.device, ours.precision, chunk_size) for chunk_size in (32, 64, 128, 256))
-    peer = min(chunked, key=lambda each: each.seconds(each.mixer_pass(MIXER_LENGTH), 2))
-    routed = (replace(peer, experts=experts) for experts in ("eager", "grouped_mm"))
-    peer = min(routed, key=lambda each: each.seconds(each.training_step(2048, 8), 2))
-    print(f"transformers has chunk_size={peer.chunk_size} and {peer.experts} experts, its fastest settings")
+    candidates = []
+    for precision in ours.peer_precisions():
+        chunked = (Transformers(ours.threads, ours.device, precision, chunk_size) for chunk_size in (32, 64, 128, 256))
+        peer = min(chunked, key=lambda each: each.seconds(each.mixer_pass(MIXER_LENGTH), 2))
+        candidates += [replace(peer, experts=experts) for experts in ("eager", "grouped_mm")]
+    peer = min(candidates, key=lambda each: each.seconds(each.training_step(2048, 8), 2))
+    settings = f"{peer.precision}, chunk_size={peer.chunk_size} and {peer.experts} experts"
+    print(f"transformers has {settings}, its fastest settings")
     return peer
 
 

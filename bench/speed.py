@@ -1,6 +1,6 @@
 """Times spantrain beside PyTorch and transformers: attention, the Mamba-2 mixer, and a whole step with its memory.
 
-Both sides run on a GPU, in bf16, if both can; else on the CPU, in fp32.
+Both sides run on a GPU if both can, and else on the CPU. Each takes its fastest precision by default.
 """
 
 import argparse
@@ -51,7 +51,7 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--lengths", type=parse_lengths, default="4k,16k,64k", help="default: %(default)s")
     parser.add_argument("--threads", type=positive, default=len(os.sched_getaffinity(0)), help="default: every core")
     parser.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto", help="default: %(default)s")
-    parser.add_argument("--precision", choices=DTYPES, help="default: bf16 on a GPU, fp32 on the CPU")
+    parser.add_argument("--precision", choices=["auto", *DTYPES], default="auto", help="default: each side's fastest")
     parser.add_argument(
         "--dense-up-to",
         type=parse_length,
@@ -69,10 +69,10 @@ def main() -> None:
     torch.set_num_threads(options.threads)
     torch.manual_seed(0)
     device = choose_device(options.device, options.program)
-    precision = options.precision or ("bf16" if device == "cuda" else "fp32")
-    ours = Spantrain(options.program, options.threads, device, precision)
+    ours = Spantrain(options.program, options.threads, device, options.precision)
     print(torch.cuda.get_device_name() if device == "cuda" else f"{processor_name()}, threads: {options.threads}")
-    print(f"{ours.version()}; PyTorch {torch.__version__}; transformers {transformers.__version__}; {precision}")
+    print(f"{ours.version()}; PyTorch {torch.__version__}; transformers {transformers.__version__}")
+    print(f"spantrain has precision: {ours.precision}")
 
     peer = cache(lambda: model.fastest_transformers(ours))
     parts: dict[str, Callable[[], None]] = {
