@@ -12,10 +12,10 @@ from tests.parity.verdict import Verdict, agree, holds, relative_error
 from tests.parity.workshop import Workshop
 
 NAME = "hf://HuggingFaceTB/SmolLM2-135M-Instruct"
-BOUND = 1e-4  # thirty layers, and activations in the thousands
 CHAT = [{"role": "user", "content": "In which year did the Berlin Wall fall, and who was 1989's German chancellor?"}]
 # The recipe as it is shipped, but short, and with a window that leaves most of 700 tokens to the spans.
-SHORT = ["stages=[{length: 640, steps: 3}]", "attention.window=120", "optimizer.warmup=0", "eval=null"]
+STAGES = [{"length": 640, "steps": 1, "attention": each} for each in ({"kind": "dense"}, {"router_only": True}, {})]
+SHORT = [f"stages={json.dumps(STAGES)}", "attention.window=120", "optimizer.warmup=0", "eval=null"]
 UNAVAILABLE = ("is not in the cache", "there is no such model")
 
 
@@ -39,15 +39,19 @@ def check_export(shop: Workshop, original: Path) -> Iterator[Verdict]:
     licence = (Path(__file__).parents[2] / "LICENSE").read_text()
     chat = [{"role": "user", "content": " ".join(licence.split()[:520]) + "\nWhich licence is this?"}]
     sample = last_rows(tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"])
+    text = tokenizer.decode(sample.tokens)
+    ids = json.loads(shop.spantrain("tokenize", "--tokenizer", export, shop.write("chat.txt", text)))
+    yield holds("export: our tokenizer gives the same ids", ids == sample.tokens)
+
     model = load(export)
     theirs = logits_of(model, sample)
     ours = shop.probe(export, sample, "--set", "freeze=[embed_tokens, mlp, q_proj, k_proj, v_proj, o_proj, norm]")[
         "logits"
     ]
-    yield agree(f"export: logits at {len(sample.tokens)} tokens", {"logits": ours}, {"logits": theirs}, BOUND)
+    yield agree(f"export: logits at {len(sample.tokens)} tokens", {"logits": ours}, {"logits": theirs})
     model.config.span_attention_num_spans = 0
     change = relative_error(logits_of(model, sample), theirs)
-    yield holds("export: those logits depend on the spans", change > 100 * BOUND, f"by {change:.1e}")
+    yield holds("export: those logits depend on the spans", change > 1e-2, f"by {change:.1e}")
 
 
 def check(shop: Workshop) -> Iterator[Verdict]:
@@ -62,5 +66,5 @@ def check(shop: Workshop) -> Iterator[Verdict]:
     ours = shop.probe(NAME, sample, "--set", "freeze=[embed_tokens, mlp, self_attn]")["logits"]
     with torch.no_grad():
         theirs = logits_of(load(original, own_code=False), sample)
-    yield agree(f"original: logits at {len(sample.tokens)} tokens", {"logits": ours}, {"logits": theirs}, BOUND)
+    yield agree(f"original: logits at {len(sample.tokens)} tokens", {"logits": ours}, {"logits": theirs})
     yield from check_export(shop, original)
