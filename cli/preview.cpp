@@ -1,4 +1,5 @@
 // spantrain preview: one training sample, as the model will see it.
+#include <algorithm>
 #include <nlohmann/json.hpp>
 
 #include "cli/commands.h"
@@ -33,14 +34,20 @@ TrainingSample sample_in_run(const Recipe& recipe, const SampleSource& source, c
 void print_for_probe(const TrainingSample& sample) {
   std::vector<Index> positions;
   for (const SupervisedToken& token : sample.supervised) positions.push_back(token.position - 1);
-  fmt::print("{}\n", nlohmann::ordered_json{{"tokens", sample.tokens}, {"loss_positions", positions}}.dump());
+  nlohmann::ordered_json fields = {{"tokens", sample.tokens}, {"loss_positions", positions}};
+  if (!sample.later_starts.empty()) fields["sequence_starts"] = sample.later_starts;
+  fmt::print("{}\n", fields.dump());
 }
 
 void print_marked(const TrainingSample& sample, const Tokenizer& tokenizer) {
   std::vector<bool> learnt(sample.tokens.size());
   for (const SupervisedToken& token : sample.supervised) learnt[token.position] = true;
   for (std::size_t begin = 0, end = 0; begin < learnt.size(); begin = end) {
-    while (end < learnt.size() && learnt[end] == learnt[begin]) ++end;
+    if (std::ranges::binary_search(sample.later_starts, static_cast<Index>(begin)))
+      fmt::print("\n--- a new sequence ---\n");
+    const auto next = std::ranges::upper_bound(sample.later_starts, static_cast<Index>(begin));
+    const std::size_t limit = next == sample.later_starts.end() ? learnt.size() : *next;
+    while (end < limit && learnt[end] == learnt[begin]) ++end;
     const std::string text = printable(tokenizer.decode(std::span(sample.tokens).subspan(begin, end - begin)));
     fmt::print("{}", learnt[begin] ? highlighted("⟦" + text + "⟧", stdout) : text);
   }

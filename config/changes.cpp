@@ -10,6 +10,7 @@
 #include "core/files.h"
 #include "core/random.h"
 #include "core/text.h"
+#include "data/files/list_files.h"
 #include "data/needle_task.h"
 #include "data/needles/key_words.h"
 #include "data/prose.h"
@@ -57,6 +58,8 @@ std::string fingerprint(const fs::path& path, bool is_data) {
     }
   } else if (fs::is_regular_file(path)) {
     files.insert(path);
+  } else if (is_data && is_glob(path)) {
+    for (const fs::path& file : list_data_files(path).files) files.insert(file);
   }
   std::uint64_t sum = 0;
   for (const fs::path& file : files) sum = digest(file, sum);
@@ -211,7 +214,7 @@ Fingerprints fingerprint_files(const Recipe& recipe) {
     if (fs::exists(path)) files[path] = fingerprint(path, false);
   }
   for (const fs::path& path : paths) {
-    if (fs::exists(path)) files[path] = fingerprint(path, true);
+    if (fs::exists(path) || is_glob(path)) files[path] = fingerprint(path, true);
   }
   for (const std::string& name : defaults) {
     if (const std::optional<std::string> content = fingerprint_default(name)) files[name] = *content;

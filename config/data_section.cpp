@@ -6,6 +6,7 @@
 #include "data/needle_task.h"
 #include "data/needles/wording.h"
 #include "data/prompt_template.h"
+#include "data/rows/columns.h"
 
 namespace spantrain {
 namespace {
@@ -81,7 +82,7 @@ void choose_source(const Node& node, DataSettings& data) {
 }
 
 Field overlong_field(std::optional<Overlong>& overlong) {
-  static const std::vector<std::string> names = {"skip", "truncate", "error"};
+  static const std::vector<std::string> names = {"skip", "truncate", "error", "split"};
   const auto read = [&overlong](const Node& node) {
     overlong.reset();
     if (!node.is(Node::Kind::null)) overlong = static_cast<Overlong>(read_choice(node, names));
@@ -124,6 +125,23 @@ Field wordings_field(std::vector<std::string>& wordings) {
   return {"wordings", [&wordings](const Node& node) { wordings = read_distinct_names(node, wording_names()); }, write};
 }
 
+// The map is read as a whole, so a stage's takes the place of the recipe's.
+Field columns_field(Columns& columns) {
+  const auto read = [&columns](const Node& node) {
+    columns.clear();
+    if (node.is(Node::Kind::null)) return;
+    if (!node.is(Node::Kind::map)) node.refuse("expected a map, as in {prompt: question, completion: answer}");
+    check_keys(node, row_keys());
+    for (const Node& child : node.children) columns[child.key] = read_string(child);
+  };
+  const auto write = [&columns] {
+    Node map = columns.empty() ? Node() : Node::empty(Node::Kind::map);
+    for (const auto& [key, column] : columns) map.add(key, Node::string(column));
+    return map;
+  };
+  return {"columns", read, write};
+}
+
 Field version_field(DataVersion& version) {
   const auto read = [&version](const Node& node) {
     const Index number = read_count(node, 1);
@@ -143,6 +161,8 @@ Field data_field(DataSettings& data) {
        [&data] { return write_files(data.files); }},
       path_field("validation", data.validation),
       overlong_field(data.overlong),
+      boolean_field("pack", data.pack),
+      columns_field(data.columns),
       path_field("haystack", data.haystack),
       section_field("words", {path_field("adjectives", data.adjectives), path_field("nouns", data.nouns)}),
       template_field(data.prompt_template),

@@ -1,6 +1,7 @@
 #include "config/recipe.h"
 
 #include <algorithm>
+#include <cmath>
 
 #include "checkpoints/hub/name.h"
 #include "config/data_section.h"
@@ -10,6 +11,7 @@
 #include "config/stages.h"
 #include "core/terminal.h"
 #include "core/text.h"
+#include "data/files/list_files.h"
 
 namespace spantrain {
 namespace {
@@ -95,14 +97,24 @@ void check_exists(const Node& node) {
   if (!fs::exists(fs::status(path, error))) node.refuse(fmt::format("{}: {}", path.string(), error.message()));
 }
 
+namespace {
+
+void check_data_exists(const Node& node) {
+  const fs::path path = read_path(node);
+  if (!is_glob(path)) return check_exists(node);
+  if (glob_matches(path).empty()) node.refuse(fmt::format("no file matches {}", path.string()));
+}
+
+}  // namespace
+
 void check_files(const Node& node, bool resuming) {
   if (node.key == "file") {
-    for (const Node& file : file_nodes(node)) check_exists(file);
+    for (const Node& file : file_nodes(node)) check_data_exists(file);
     return;
   }
+  if (node.key == "validation" && node.is(Node::Kind::scalar)) return check_data_exists(node);
   for (const Node& child : node.children) check_files(child, resuming);
-  const bool is_data =
-      node.key == "validation" || node.key == "haystack" || node.key == "adjectives" || node.key == "nouns";
+  const bool is_data = node.key == "haystack" || node.key == "adjectives" || node.key == "nouns";
   const bool is_tokenizer = node.key == "tokenizer" && !resuming && !is_hub_name(node.text);
   if (node.is(Node::Kind::scalar) && (is_data || is_tokenizer)) check_exists(node);
 }
@@ -115,7 +127,9 @@ std::string recipe_text(const Recipe& recipe) {
 Recipe parse_stored_recipe(const std::string& text, const std::string& source) {
   const Node root = parse_yaml(text, source);
   const Node* data = root.find("data");
-  const bool has_no_version = data != nullptr && data->find("template") != nullptr && data->find("version") == nullptr;
+  // The first release wrote every key that it had, and had no `auto`.
+  const Node* name = data != nullptr ? data->find("template") : nullptr;
+  const bool has_no_version = name != nullptr && name->text != "auto" && data->find("version") == nullptr;
   return has_no_version ? with_first_data_version(read_recipe(root)) : read_recipe(root);
 }
 
@@ -133,6 +147,11 @@ std::optional<Sharding> parse_sharding(const std::string& text) {
   Node root;
   apply_set(root, "sharding=" + text);
   return read_sharding(root.children.front());
+}
+
+Index whole_steps(double steps) {
+  constexpr double kMostSteps = 0x1p53;
+  return static_cast<Index>(std::ceil(std::min(steps, kMostSteps) * (1 - 1e-12)));
 }
 
 const Stage& last_stage(const Recipe& recipe) {

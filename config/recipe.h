@@ -38,6 +38,7 @@ struct OptimizerRecipe {
   double weight_decay = 0;
   double clip = 1;  // 0 for none
   Index warmup = 20;
+  double warmup_share = 0;  // of a stage's steps; above 0, it takes the place of `warmup`
   Schedule schedule = Schedule::cosine;
   double min_lr_ratio = 0.1;
   OptimizerKind kind = OptimizerKind::adamw;
@@ -64,6 +65,7 @@ struct Stage {
   Index length = 0;
   Index min_length = 0;  // equal to `length` unless lengths are drawn
   Index steps = 0;
+  double epochs = 0;  // above 0 until load_recipe() has counted the rows and set `steps`
   Index batch = 1;
   Index micro_batch = 1;
   std::optional<Until> until;
@@ -163,5 +165,8 @@ const Stage& last_stage(const Recipe& recipe);
 
 // For example "stage 2 (route)".
 std::string stage_label(const Recipe& recipe, Index stage);
+
+// Rounded up, but not for an error of rounding, as in 0.07 x 100.
+Index whole_steps(double steps);
 
 }  // namespace spantrain

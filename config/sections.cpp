@@ -71,6 +71,23 @@ Field lora_field(LoraSettings& lora) {
   return {"lora", read, [&lora, fields] { return lora.rank > 0 ? write_fields(fields) : Node(); }};
 }
 
+// A number of steps, or a share of them such as 0.05 or 5%.
+Field warmup_field(OptimizerRecipe& optimizer) {
+  const auto read = [&optimizer](const Node& node) {
+    const bool is_percent = node.text.ends_with('%');
+    const std::optional<double> number = parse_number(node.text.substr(0, node.text.size() - (is_percent ? 1 : 0)));
+    const double share = number.value_or(0) / (is_percent ? 100 : 1);
+    const bool is_share = share > 0 && share < 1;
+    optimizer.warmup = is_share || (is_percent && number == 0) ? 0 : read_count(node, 0);
+    optimizer.warmup_share = is_share ? share : 0;
+  };
+  const auto write = [&optimizer] {
+    return optimizer.warmup_share > 0 ? number_node(optimizer.warmup_share)
+                                      : Node::plain(std::to_string(optimizer.warmup));
+  };
+  return {"warmup", read, write};
+}
+
 }  // namespace
 
 Field moe_field(MoeRecipe& moe) {
@@ -85,7 +102,7 @@ Field optimizer_field(OptimizerRecipe& optimizer) {
                          number_field("eps", optimizer.eps, kPositive),
                          number_field("weight_decay", optimizer.weight_decay, kNotNegative),
                          number_field("clip", optimizer.clip, kNotNegative),
-                         count_field("warmup", optimizer.warmup, 0),
+                         warmup_field(optimizer),
                          choice_field("schedule", optimizer.schedule, {"cosine", "linear", "constant"}),
                          number_field("min_lr_ratio", optimizer.min_lr_ratio, kShare)};
   return section_field("optimizer", fields);

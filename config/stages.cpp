@@ -45,11 +45,34 @@ Field name_field(std::string& name) {
   return {"name", read, [&name] { return name.empty() ? Node() : Node::string(name); }};
 }
 
+// A resolved recipe has the steps in its place.
+Field epochs_field(double& epochs) {
+  const auto read = [&epochs](const Node& node) {
+    epochs = node.is(Node::Kind::null) ? 0 : read_number(node, kPositive);
+  };
+  return {"epochs", read, [] { return Node(); }};
+}
+
+// Of `steps` and `epochs`, the one that --set brings takes the other's place.
+void choose_duration(const Node& node, Stage& stage) {
+  const Node* steps = node.find("steps");
+  if (steps == nullptr && stage.epochs == 0) node.refuse("a stage needs 'steps' or 'epochs'");
+  if (steps != nullptr && stage.epochs > 0) {
+    if (steps->from_flag == node.find("epochs")->from_flag) node.refuse("give 'steps' or 'epochs', not both");
+    if (steps->from_flag) stage.epochs = 0;
+  }
+  if (stage.epochs == 0) return;
+  if (stage.data.files.empty())
+    node.refuse("'epochs' needs data.file, since generated tasks never repeat; give 'steps'");
+  stage.steps = 1;
+}
+
 Fields stage_fields(Stage& stage) {
   return {name_field(stage.name),
           count_field("length", stage.length, 1),
           count_field("min_length", stage.min_length, 1),
           count_field("steps", stage.steps, 0),
+          epochs_field(stage.epochs),
           count_field("batch", stage.batch, 1),
           count_field("micro_batch", stage.micro_batch, 1),
           until_field(stage.until),
@@ -98,9 +121,8 @@ void check_stage(const Node& node, const Stage& stage) {
 Stage read_stage(const Node& node, const Recipe& recipe) {
   Stage stage = inherited(recipe);
   read_fields(node, stage_fields(stage));
-  for (const char* key : {"length", "steps"}) {
-    if (node.find(key) == nullptr) node.refuse(fmt::format("a stage needs '{}'", key));
-  }
+  if (node.find("length") == nullptr) node.refuse("a stage needs 'length'");
+  choose_duration(node, stage);
   if (node.find("min_length") == nullptr) stage.min_length = stage.length;
   if (node.find("micro_batch") == nullptr) stage.micro_batch = kDefaultMicroBatchTokens / stage.length;
   stage.micro_batch = std::clamp<Index>(stage.micro_batch, 1, stage.batch);

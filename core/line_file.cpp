@@ -17,8 +17,8 @@ std::uint32_t hash_of_line(std::string_view bytes) {
 
 }  // namespace
 
-LineFile::LineFile(const std::filesystem::path& path, Index most_held_bytes)
-    : name_(path), file_(std::make_shared<InputFile>(path)) {
+LineFile::LineFile(const std::filesystem::path& path, Index most_held_bytes, const std::string& name)
+    : name_(name.empty() ? path.string() : name), file_(std::make_shared<InputFile>(path)) {
   std::string start = file_->read(kLineBlock);
   if (const auto wrong = in_place_of_text(start)) throw InputError("{} is {}", name_, *wrong);
   encoding_ = Encoding::of(start);

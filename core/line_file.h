@@ -27,7 +27,9 @@ class LineFile {
   static constexpr Index kSmallFile = Index{16} << 20;
 
   // A file of up to `most_held_bytes` is read into memory. A larger one stays open, so it may be moved or deleted.
-  explicit LineFile(const std::filesystem::path& path, Index most_held_bytes = kSmallFile);
+  // Messages call it `name`, if that is given.
+  explicit LineFile(const std::filesystem::path& path, Index most_held_bytes = kSmallFile,
+                    const std::string& name = {});
 
   const std::string& name() const { return name_; }
   Index held_bytes() const { return std::ssize(held_); }

@@ -36,20 +36,20 @@ Json parse_row(std::string_view row) {
   }
 }
 
-void visit_row(const LineFile& file, std::string_view row, const LinePlace& place, const JsonLineVisitor& visit) {
+void visit_row(const RowSource& file, std::string_view row, const LinePlace& place, const JsonLineVisitor& visit) {
   try {
     const std::string strict = respell_bare_floats(row, "null");
-    visit({parse_row(strict), strict, place.number, place});
+    visit({parse_row(strict), strict, place.number, place, file.part_of(place.number).file});
   } catch (const InputError& error) {
-    throw InputError("{}:{}: {}", file.name(), place.number, error.what());
+    throw InputError("{}: {}", file.where(place.number), error.what());
   }
 }
 
 }  // namespace
 
-void for_each_json_line(const LineFile& file, const JsonLineVisitor& visit) {
+void for_each_json_line(const RowSource& file, const JsonLineVisitor& visit) {
   bool has_rows = false;
-  file.for_each_line([&](std::string_view line, const LinePlace& place) {
+  file.lines().for_each_line([&](std::string_view line, const LinePlace& place) {
     const std::string_view row = trim_row(line);
     if (row.empty()) return;
     has_rows = true;
@@ -59,11 +59,11 @@ void for_each_json_line(const LineFile& file, const JsonLineVisitor& visit) {
 }
 
 void for_each_json_line(const std::filesystem::path& path, const JsonLineVisitor& visit) {
-  for_each_json_line(LineFile(path, 0), visit);
+  for_each_json_line(RowSource(path, 0), visit);
 }
 
-void revisit_json_line(const LineFile& file, const LinePlace& place, const JsonLineVisitor& visit) {
-  visit_row(file, trim_row(file.line(place)), place, visit);
+void revisit_json_line(const RowSource& file, const LinePlace& place, const JsonLineVisitor& visit) {
+  visit_row(file, trim_row(file.lines().line(place)), place, visit);
 }
 
 void check_json(std::string_view text) {

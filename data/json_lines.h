@@ -6,7 +6,7 @@
 #include <nlohmann/json_fwd.hpp>
 #include <string_view>
 
-#include "core/line_file.h"
+#include "data/files/row_source.h"
 
 namespace spantrain {
 
@@ -15,16 +15,17 @@ struct JsonLine {
   std::string_view text;  // strict JSON: Python's bare NaN and Infinity have become null
   Index number;           // from 1
   LinePlace place = {};
+  std::string_view file = {};  // that it comes from
 };
 
 using JsonLineVisitor = std::function<void(const JsonLine&)>;
 
 // One line is in memory at a time. Blank lines are passed over; a file of nothing else is an InputError. Any
 // InputError, `visit`'s too, is given the file and the line.
-void for_each_json_line(const LineFile& file, const JsonLineVisitor& visit);
+void for_each_json_line(const RowSource& file, const JsonLineVisitor& visit);
 void for_each_json_line(const std::filesystem::path& path, const JsonLineVisitor& visit);
 // One of those lines again.
-void revisit_json_line(const LineFile& file, const LinePlace& place, const JsonLineVisitor& visit);
+void revisit_json_line(const RowSource& file, const LinePlace& place, const JsonLineVisitor& visit);
 
 // An InputError that says where and why, if the text of a whole file is not JSON within the limits.
 void check_json(std::string_view text);

@@ -39,7 +39,8 @@ Mix::Mix(const DataSettings& settings, Index length, Ingredients& ingredients, R
     if (weight == 0) continue;
     double weight_left = task_weight;
     for (Index later = place; later < std::ssize(settings.files); ++later) weight_left += settings.files[later].weight;
-    files_.push_back({{rows.file(path, settings), length, settings.overlong, seed, place}, weight / weight_left});
+    files_.push_back(
+        {{rows.file(path, settings), length, settings.overlong, seed, place, settings.pack}, weight / weight_left});
   }
 }
 
@@ -65,6 +66,16 @@ TrainingSample Mix::sample(Index number, Index length) const {
 
 void Mix::check_length(Index length) const {
   if (!writers_.empty()) std::ranges::max_element(writers_, {}, &QuestionWriter::least_length)->check_length(length);
+}
+
+double Mix::samples_per_epoch() const {
+  double most = 0;
+  double turns_left = 1;
+  for (const File& file : files_) {
+    most = std::max(most, static_cast<double>(file.samples.counts().samples) / (turns_left * file.share));
+    turns_left *= 1 - file.share;
+  }
+  return most;
 }
 
 std::vector<RowCounts> Mix::row_counts() const {

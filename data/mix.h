@@ -26,6 +26,7 @@ class Mix : public SampleSource {
   TrainingSample sample(Index number, Index length) const override;
   void check_length(Index length) const override;
   std::vector<RowCounts> row_counts() const override;
+  double samples_per_epoch() const override;
 
  private:
   struct File {

@@ -7,6 +7,7 @@
 #include "core/text.h"
 #include "core/utf8.h"
 #include "data/debian_files.h"
+#include "data/files/list_files.h"
 #include "data/json_lines.h"
 
 namespace spantrain {
@@ -88,9 +89,25 @@ std::vector<std::string> default_sources() {
   return sources;
 }
 
-std::string read_essay_file(const fs::path& file) {
+std::string read_texts_of_rows(const fs::path& file) {
+  std::string text;
+  for_each_json_line(file, [&text](const JsonLine& line) {
+    const bool has_text = line.value.contains("text") && line.value["text"].is_string();
+    require(has_text, R"(a row of a haystack is {{"text": "..."}})");
+    text.append(line.value["text"].get<std::string>()).append(" ");
+    require(std::ssize(text) <= kLargestText, "the haystack is too large: the limit is {} MiB", kLargestText >> 20);
+  });
+  return text;
+}
+
+std::string read_essay_file(const fs::path& file, DataVersion version) {
+  const std::string extension = format_extension(file);
+  const bool is_packed = extension != to_lower(file.extension().string());
+  const bool is_table = is_table_extension(extension) && extension != ".json";
+  if (version != DataVersion::first && (is_packed || is_table)) return read_texts_of_rows(file);
   std::string text = read_text(file);
-  if (to_lower(file.extension().string()) != ".json") return text;
+  if (extension != ".json") return text;
+  if (trim(text).starts_with("[")) return read_texts_of_rows(file);
   const auto refusal = [&file](const std::exception& error) {
     return InputError(R"({}: a JSON haystack is {{"text": "..."}}: {:.300})", file.string(), error.what());
   };
@@ -105,7 +122,7 @@ std::string read_essay_file(const fs::path& file) {
 }
 
 // Its files in the order of their paths, hidden ones aside.
-std::string read_essay_folder(const fs::path& folder) {
+std::string read_essay_folder(const fs::path& folder, DataVersion version) {
   std::vector<fs::path> files;
   std::uintmax_t bytes = 0;
   try {
@@ -124,7 +141,7 @@ std::string read_essay_folder(const fs::path& folder) {
   }
   std::ranges::sort(files);
   std::string text;
-  for (const fs::path& file : files) text += read_essay_file(file) + " ";
+  for (const fs::path& file : files) text += read_essay_file(file, version) + " ";
   return text;
 }
 
@@ -147,13 +164,14 @@ std::string_view part_of(std::string_view words, ProsePart part) {
 
 }  // namespace
 
-std::string read_prose(const fs::path& haystack, ProsePart part) {
+std::string read_prose(const fs::path& haystack, ProsePart part, DataVersion version) {
   std::error_code ignored;
   std::vector<std::string> sources;
   if (haystack.empty()) {
     sources = default_sources();
   } else {
-    sources.push_back(fs::is_directory(haystack, ignored) ? read_essay_folder(haystack) : read_essay_file(haystack));
+    sources.push_back(fs::is_directory(haystack, ignored) ? read_essay_folder(haystack, version)
+                                                          : read_essay_file(haystack, version));
   }
   for (std::string& source : sources) {
     const std::string words = as_words(source);

@@ -5,13 +5,16 @@
 #include <filesystem>
 #include <string>
 
+#include "data/data_version.h"
+
 namespace spantrain {
 
 // Of each source of prose, the last fifth is held out from training.
 enum class ProsePart : std::uint8_t { training, held_out, whole };
 
-// Words with one space between them. `haystack` is a text file, a folder of them, RULER's essay JSON, or empty for the
-// default prose.
-std::string read_prose(const std::filesystem::path& haystack, ProsePart part);
+// Words with one space between them. `haystack` is a text file, RULER's essay JSON, a table of rows with "text", a
+// folder of those, or empty for the default prose.
+std::string read_prose(const std::filesystem::path& haystack, ProsePart part,
+                       DataVersion version = DataVersion::current);
 
 }  // namespace spantrain

@@ -9,6 +9,7 @@
 #include "core/utf8.h"
 #include "data/json_lines.h"
 #include "data/needle_task.h"
+#include "data/ruler_labels.h"
 
 namespace spantrain {
 namespace {
@@ -40,9 +41,25 @@ std::string prefix_within(std::string_view input) {
   return std::string(input.substr(start));
 }
 
+// lm-eval keeps the answer prefix without the space before it.
+std::string generation_prefix(const Json& row) {
+  if (!row.contains("gen_prefix") || row["gen_prefix"].is_null()) return "";
+  require(row["gen_prefix"].is_string(), R"("gen_prefix" must be a string)");
+  const std::string prefix = row["gen_prefix"].get<std::string>();
+  return prefix.empty() || is_space(prefix.front()) ? prefix : " " + prefix;
+}
+
+bool is_qa_row(const JsonLine& line, std::string_view input) {
+  constexpr std::string_view kQaInstruction = "Answer the question based on the given documents";
+  const Json task = line.value.value("task", Json());
+  const std::string name = task.is_string() ? task.get<std::string>() : task_in_path(line.file).value_or("");
+  return name.starts_with("qa_") || name.starts_with("ruler_qa") ||
+         input.substr(0, 1000).find(kQaInstruction) != std::string_view::npos;
+}
+
 }  // namespace
 
-RulerSample read_ruler_row(const JsonLine& line) {
+RulerSample read_ruler_row(const JsonLine& line, DataVersion version) {
   const Json& row = line.value;
   require(row.contains("input") && row["input"].is_string() && row["input"] != "",
           R"(the row needs "input": a string)");
@@ -52,6 +69,10 @@ RulerSample read_ruler_row(const JsonLine& line) {
   if (row.contains("answer_prefix") && !row["answer_prefix"].is_null()) {
     require(row["answer_prefix"].is_string(), R"("answer_prefix" must be a string)");
     sample.answer_prefix = row["answer_prefix"].get<std::string>();
+  }
+  if (version != DataVersion::first) {
+    if (sample.answer_prefix.empty()) sample.answer_prefix = generation_prefix(row);
+    sample.accepts_any_output = is_qa_row(line, sample.input);
   }
   if (sample.answer_prefix.empty()) sample.answer_prefix = prefix_within(sample.input);
   if (sample.input.ends_with(sample.answer_prefix))
@@ -93,7 +114,7 @@ std::vector<RulerSample> read_ruler_file(const std::filesystem::path& path) {
 
 void for_each_ruler_row(const std::filesystem::path& path,
                         const std::function<void(const RulerSample&, RulerRowReader)>& visit) {
-  const auto file = std::make_shared<const LineFile>(path);
+  const auto file = std::make_shared<const RowSource>(path);
   for_each_json_line(*file, [&](const JsonLine& line) {
     visit(read_ruler_row(line), [file, place = line.place] {
       RulerSample sample;
@@ -107,6 +128,15 @@ double ruler_score(std::string_view prediction, std::span<const std::string> out
   const std::string said = to_lower(prediction);
   const auto is_said = [&](const std::string& output) { return said.find(to_lower(output)) != std::string::npos; };
   return static_cast<double>(std::ranges::count_if(outputs, is_said)) / static_cast<double>(outputs.size());
+}
+
+std::vector<std::string> expected_outputs(std::string_view prediction, std::vector<std::string> outputs,
+                                          bool accepts_any) {
+  if (!accepts_any) return outputs;
+  const auto merit = [prediction](const std::string& output) {
+    return ruler_score(prediction, {&output, 1}) + (exact_match(prediction, {&output, 1}) ? 1 : 0);
+  };
+  return {*std::ranges::max_element(outputs, {}, merit)};
 }
 
 bool exact_match(std::string_view prediction, std::span<const std::string> outputs) {

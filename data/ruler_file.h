@@ -22,9 +22,10 @@ struct RulerSample {
   std::string input;          // without the answer prefix, wherever the file had it
   std::string answer_prefix;  // may be empty
   std::vector<std::string> outputs;
-  std::string wording;  // empty for RULER's own
-  std::string json;     // the whole row as one line, with every field that it came with
-  Index line = 0;       // in its file, from 1; 0 for a generated sample
+  bool accepts_any_output = false;  // they are wordings of one answer, as in RULER's qa tasks
+  std::string wording;              // empty for RULER's own
+  std::string json;                 // the whole row as one line, with every field that it came with
+  Index line = 0;                   // in its file, from 1; 0 for a generated sample
 
   // What a model is given: the input in the template, then the answer prefix.
   std::string prompt(const PromptTemplate& prompt_template) const;
@@ -36,7 +37,7 @@ struct RulerSample {
 // after `answer_token` tokens.
 std::string format_ruler_row(const RulerSample& sample, Index length, Index answer_byte, Index answer_token);
 
-RulerSample read_ruler_row(const JsonLine& line);
+RulerSample read_ruler_row(const JsonLine& line, DataVersion version = DataVersion::current);
 // At least one row. Errors name the file and the line.
 std::vector<RulerSample> read_ruler_file(const std::filesystem::path& path);
 // The same rows, for a file of any size: `read_again` gives the row at any later time, and does not hold it.
@@ -46,6 +47,9 @@ void for_each_ruler_row(const std::filesystem::path& path,
 
 // RULER's score, from 0 to 1: the share of `outputs` that occur in the prediction, ignoring case.
 double ruler_score(std::string_view prediction, std::span<const std::string> outputs);
+// The outputs that a prediction is held to: all of them, or the one that suits it best if any is accepted.
+std::vector<std::string> expected_outputs(std::string_view prediction, std::vector<std::string> outputs,
+                                          bool accepts_any);
 // Whether the prediction is the outputs, in any order, and nothing else but punctuation, spaces and "and".
 bool exact_match(std::string_view prediction, std::span<const std::string> outputs);
 

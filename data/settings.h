@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <filesystem>
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -20,14 +21,16 @@ struct WeightedTask {
 };
 
 struct WeightedFile {
-  std::filesystem::path path;  // JSONL: rows of prompt and completion, messages, text, or RULER's
+  std::filesystem::path path;  // a file, a folder or a glob: see RowSource
   double weight = 1;
 
   bool operator==(const WeightedFile&) const = default;
 };
 
 // What becomes of a file's row that is longer than the stage, or that has no token to carry loss.
-enum class Overlong : std::uint8_t { skip, truncate, error };
+enum class Overlong : std::uint8_t { skip, truncate, error, split };
+
+using Columns = std::map<std::string, std::string>;  // from a row's key to the column that holds it
 
 // Of the values of several keys. RULER's score accepts any.
 enum class AnswerOrder : std::uint8_t { question, text };
@@ -37,7 +40,7 @@ struct DataSettings {
   std::vector<WeightedTask> tasks = {{"niah_single_1"}, {"niah_single_2"}};
   std::vector<WeightedFile> files;   // mixed with `tasks` by weight; either list may be empty
   std::filesystem::path validation;  // a file of rows, or empty for none
-  std::optional<Overlong> overlong;  // unset: `error` for rows in RULER's format, `skip` for the others
+  std::optional<Overlong> overlong;  // unset: `error` for RULER's rows, `split` for a text file, else `skip`
   std::filesystem::path haystack;
   std::filesystem::path adjectives;
   std::filesystem::path nouns;
@@ -48,6 +51,8 @@ struct DataSettings {
   std::vector<std::string> wordings = {"ruler"};     // of wording_names(); a training sample draws one
   DataVersion version = DataVersion::current;        // the same in all stages
   bool loss_on_end = true;                           // whether the end token after a generated answer carries loss
+  bool pack = false;                                 // whether short rows share a sample
+  Columns columns = {};
 
   bool operator==(const DataSettings&) const = default;
 };

@@ -43,7 +43,7 @@ PromptTemplate template_for_learning(const DataSettings& settings) {
 // and each list of key words for a tenth of the prose.
 BpeLearner read_needle_tasks(const DataSettings& settings) {
   BpeLearner learner = empty_learner();
-  learner.read(read_prose(settings.haystack, ProsePart::training));
+  learner.read(read_prose(settings.haystack, ProsePart::training, settings.version));
   const Index prose = learner.pieces_read();
 
   const KeyWords words = read_key_words(settings.adjectives, settings.nouns);
@@ -59,9 +59,10 @@ BpeLearner read_needle_tasks(const DataSettings& settings) {
   return learner;
 }
 
-BpeLearner read_rows(const std::filesystem::path& path, const PromptTemplate& around) {
+BpeLearner read_rows(const std::filesystem::path& path, const DataSettings& settings) {
+  const PromptTemplate around = template_for_learning(settings);
   BpeLearner learner = empty_learner();
-  for_each_row(path, around, [&](const TextRow& row, Index /*line*/) {
+  for_each_row(path, around, settings.columns, [&](const TextRow& row, Index /*line*/) {
     if (const auto* ruler = std::get_if<RulerSample>(&row)) {
       learner.read(ruler->prompt(around) + answer_text(ruler->outputs));
     } else if (const auto* transcript = std::get_if<Transcript>(&row)) {
@@ -81,7 +82,7 @@ Tokenizer train_tokenizer(const DataSettings& settings, Index vocab_size) {
     parts.emplace_back(read_needle_tasks(settings), weight);
   for (const auto& [path, weight] : settings.files) {
     if (weight == 0) continue;
-    parts.emplace_back(read_rows(path, template_for_learning(settings)), weight);
+    parts.emplace_back(read_rows(path, settings), weight);
     parts.back().first.keep_at_most(std::max(kRoomOfAllFiles / std::ssize(settings.files), kLeastRoomOfFile));
   }
 

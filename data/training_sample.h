@@ -19,7 +19,9 @@ struct SupervisedToken {
 
 struct TrainingSample {
   std::vector<Index> tokens;
-  std::vector<SupervisedToken> supervised;  // at least one, by rising position, never position 0
+  std::vector<SupervisedToken> supervised;  // at least one, by rising position, never the first of a sequence
+  // Where further sequences start, if rows are packed. Nothing of one sequence may reach the next.
+  std::vector<Index> later_starts = {};
 };
 
 // What became of a file's rows at one stage's length.
@@ -27,14 +29,22 @@ struct RowCounts {
   std::filesystem::path file;
   Index length = 0;
   Index rows = 0;
-  Index skipped = 0;       // too long, and left out
-  Index truncated = 0;     // too long, and cut to the length
-  Index unsupervised = 0;  // left out, since no token of theirs would carry loss
-  Index longest = 0;       // the tokens of the longest row, uncut
-  Index first_line = 0;    // of the first row that is left out or cut; 0 if there is none
+  Index skipped = 0;             // too long, and left out
+  Index truncated = 0;           // too long, and cut to the length
+  Index unsupervised = 0;        // left out, since no token of theirs would carry loss
+  Index longest = 0;             // the tokens of the longest row, uncut
+  Index first_line = 0;          // of the first row that is left out or cut; 0 if there is none
+  std::string first_place = {};  // where the user finds that row
+  Index split = 0;               // documents that are too long, and used in several pieces
+  Index tokens = 0;              // of all rows
+  Index tokens_used = 0;
+  Index samples = 0;  // in one pass
+  bool is_packed = false;
+  bool ignores_columns = false;  // no row has any column of data.columns
+  std::string listing = {};      // the files of a folder or a glob
 
   Index used() const { return rows - skipped - unsupervised; }
-  bool all_whole() const { return first_line == 0; }
+  bool all_whole() const { return first_line == 0 && !ignores_columns; }
   // One line for the user, without a line end: the file, its counts, and what to change if rows are left out.
   std::string describe() const;
 };
@@ -52,6 +62,8 @@ class SampleSource {
   virtual void check_length(Index length) const = 0;
   // One for each file that it draws from.
   virtual std::vector<RowCounts> row_counts() const { return {}; }
+  // How many samples it takes until each file has given all its rows; 0 without files.
+  virtual double samples_per_epoch() const { return 0; }
 };
 
 }  // namespace spantrain

@@ -9,6 +9,7 @@
 
 #include "core/index.h"
 #include "data/bpe/byte_spelling.h"
+#include "data/bpe/splitter.h"
 #include "data/bpe/token_table.h"
 #include "data/bpe/vocabulary.h"
 #include "data/json_lines.h"
@@ -25,7 +26,6 @@ constexpr std::uint64_t kMostTokens = 1 << 24;
 // Encoding recurses over the steps.
 constexpr std::size_t kMostSplitSteps = 64;
 constexpr std::size_t kLongestReplacement = 16;
-constexpr Text kGpt2Pattern = R"('s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+)";
 
 bool has(Element object, Text key) { return object[key].error() == simdjson::SUCCESS; }
 

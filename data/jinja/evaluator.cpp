@@ -176,9 +176,9 @@ class Evaluator {
     for (std::size_t place = 0; place < arguments.positional.size(); ++place)
       scope.variables[parameters[place].keyword] = arguments.positional[place];
     for (const auto& [name, value] : arguments.named) {
-      require(std::ranges::count(parameters, name, &Expression::keyword) > 0, "the macro '{}' has no parameter '{}'",
-              macro.name, name);
-      scope.variables[name] = value;
+      const auto parameter = std::ranges::find(parameters, name, &Expression::keyword);
+      require(parameter != parameters.end(), "the macro '{}' has no parameter '{}'", macro.name, name);
+      scope.variables[parameter->keyword] = value;
     }
     for (const Expression& parameter : parameters) {
       if (!scope.variables.contains(parameter.keyword)) scope.variables[parameter.keyword] = evaluate(parameter, scope);
@@ -240,6 +240,10 @@ class Evaluator {
       Budget::spend_bytes(expression.keyword.size());
       if (expression.keyword.empty()) {
         arguments.positional.push_back(evaluate(expression, scope));
+      } else if (expression.keyword == "**") {
+        const Value dict = evaluate(expression, scope);
+        Budget::spend_steps(dict.length());
+        for (const auto& [key, value] : dict.entries()) arguments.named.emplace_back(to_text(key), value);
       } else {
         arguments.named.emplace_back(expression.keyword, evaluate(expression, scope));
       }

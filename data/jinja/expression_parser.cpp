@@ -263,8 +263,8 @@ std::vector<Expression> ExpressionParser::read_arguments(Expression first) {
   std::vector<Expression> operands;
   operands.push_back(std::move(first));
   while (has_more(")", operands.size() == 1)) {
-    require(!is_at("*") && !is_at("**"), "unpacking arguments with * is not supported");
-    std::string keyword;
+    require(!is_at("*"), "unpacking arguments with * is not supported");
+    std::string keyword = accept("**") ? "**" : "";
     if (is_at("=", 1)) {
       keyword = read_name();
       next();

@@ -34,7 +34,7 @@ struct Expression {
   std::string name = {};
   std::vector<Expression> operands = {};
   Value value = {};
-  std::string keyword = {};  // of an argument that is given by name
+  std::string keyword = {};  // of an argument that is given by name; "**" for a dict of such
   int depth = 0;             // of the tree under it
 };
 

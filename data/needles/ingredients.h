@@ -23,7 +23,8 @@ class Ingredients {
   std::shared_ptr<const Haystack> essay(const DataSettings& settings) {
     auto& known = essays_[settings.haystack];
     if (!known)
-      known = std::make_shared<Haystack>(Haystack::of_prose(tokenizer_, read_prose(settings.haystack, part_)));
+      known = std::make_shared<Haystack>(
+          Haystack::of_prose(tokenizer_, read_prose(settings.haystack, part_, settings.version)));
     return known;
   }
 

@@ -20,14 +20,26 @@ class RowSelection {
   // An InputError if there is none, or if `overlong` forbids a row's fault.
   RowSelection(std::shared_ptr<const TokenFile> file, Index length, std::optional<Overlong> overlong);
 
-  Index size() const { return std::ssize(rows_); }
+  Index size() const { return counts_.samples; }
   TrainingSample at(Index number) const;
   const RowCounts& counts() const { return counts_; }
   void shuffle(Random random);
+  // Puts each row into the fullest sample that still has room for it. No row is cut for that.
+  void pack();
 
  private:
+  // A row, or one length's worth of a document that is split.
+  struct Piece {
+    std::uint32_t row;
+    std::uint32_t number;
+  };
+
+  void select(Index row, Overlong rule);
+  Range tokens_of(Piece piece) const;
+
   std::shared_ptr<const TokenFile> file_;
-  std::vector<std::uint32_t> rows_;
+  std::vector<Piece> pieces_;
+  std::vector<Index> pack_starts_;  // the first piece of each sample, then their number; empty unless packed
   RowCounts counts_;
 };
 
@@ -36,7 +48,7 @@ class FileSamples {
  public:
   // `place` is the file's in its mix: files of the same size do not share their orders.
   FileSamples(std::shared_ptr<const TokenFile> file, Index length, std::optional<Overlong> overlong, std::uint64_t seed,
-              Index place);
+              Index place, bool pack = false);
 
   TrainingSample sample(Index number) const;
   const RowCounts& counts() const { return selection_.counts(); }

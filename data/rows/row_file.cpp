@@ -3,6 +3,7 @@
 #include "core/text.h"
 #include "data/chat/read_conversation.h"
 #include "data/json_lines.h"
+#include "data/rows/columns.h"
 
 namespace spantrain {
 namespace {
@@ -63,14 +64,23 @@ TextRow read_alpaca(const Json& row, const PromptTemplate& around) {
   return render_conversation(row, std::move(messages), around);
 }
 
+// Of a question's several right answers, the first is taught.
+RulerSample read_ruler_lesson(const JsonLine& line, DataVersion version) {
+  RulerSample sample = read_ruler_row(line, version);
+  if (sample.accepts_any_output) sample.outputs.resize(1);
+  return sample;
+}
+
 }  // namespace
 
-TextRow read_row(const JsonLine& line, const PromptTemplate& around) {
+TextRow read_row(const JsonLine& line, const PromptTemplate& around, const Columns& columns) {
+  if (const std::optional<Json> renamed = with_columns_renamed(line.value, columns))
+    return read_row({*renamed, line.text, line.number, line.place, line.file}, around);
   const Json& row = line.value;
   require(row.is_object(), "the row is {}, not an object; the file needs one object a line, and {}", row.type_name(),
           kFormats);
   const auto has = [&row](const char* key) { return has_field(row, key); };
-  if (has("input") && has("outputs")) return read_ruler_row(line);
+  if (has("input") && has("outputs")) return read_ruler_lesson(line, around.version());
   if (has("messages")) return render_conversation(row, read_messages(row, "messages", around.version()), around);
   if (has("prompt") && has("completion")) return read_completion(row, around);
   if (has("text")) return Document{string_field(row, "text")};
@@ -83,12 +93,13 @@ TextRow read_row(const JsonLine& line, const PromptTemplate& around) {
   for (const auto& item : row.items()) {
     if (!item.value().is_null()) keys.push_back(fmt::format(R"("{}")", item.key()));
   }
-  throw InputError("{}; this one has {:.200}", kFormats, keys.empty() ? "nothing" : join(keys, ", "));
+  throw InputError("{}; this one has {:.200}. data.columns can rename them", kFormats,
+                   keys.empty() ? "nothing" : join(keys, ", "));
 }
 
-void for_each_row(const std::filesystem::path& path, const PromptTemplate& around,
+void for_each_row(const std::filesystem::path& path, const PromptTemplate& around, const Columns& columns,
                   const std::function<void(const TextRow& row, Index line)>& visit) {
-  for_each_json_line(path, [&](const JsonLine& line) { visit(read_row(line, around), line.number); });
+  for_each_json_line(path, [&](const JsonLine& line) { visit(read_row(line, around, columns), line.number); });
 }
 
 }  // namespace spantrain

@@ -1,4 +1,4 @@
-// The rows of a user's JSONL file, as text.
+// The rows of a user's files, as text.
 #pragma once
 
 #include <filesystem>
@@ -9,6 +9,7 @@
 #include "data/chat/chat_format.h"
 #include "data/chat/transcript.h"
 #include "data/ruler_file.h"
+#include "data/settings.h"
 
 namespace spantrain {
 
@@ -21,9 +22,9 @@ struct Document {
 using TextRow = std::variant<RulerSample, Transcript, ChatText, Document>;
 
 // A row's keys tell its format. A bad row is an InputError.
-TextRow read_row(const JsonLine& line, const PromptTemplate& around);
+TextRow read_row(const JsonLine& line, const PromptTemplate& around, const Columns& columns = {});
 // Errors name the file and the line.
-void for_each_row(const std::filesystem::path& path, const PromptTemplate& around,
+void for_each_row(const std::filesystem::path& path, const PromptTemplate& around, const Columns& columns,
                   const std::function<void(const TextRow& row, Index line)>& visit);
 
 }  // namespace spantrain

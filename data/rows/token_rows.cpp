@@ -4,11 +4,15 @@
 
 #include "data/answer.h"
 #include "data/json_lines.h"
+#include "data/rows/columns.h"
 #include "data/rows/row_file.h"
 #include "data/token_offsets.h"
 
 namespace spantrain {
 namespace {
+
+// A shorter document is tokenized again for each of its pieces.
+constexpr Index kLongDocument = 4096;
 
 // Turns each kind of TextRow into a sample.
 struct RowEncoder {
@@ -91,50 +95,74 @@ struct RowEncoder {
   }
 };
 
+RowKind kind_of(const TextRow& row, const RowSource::Part& part) {
+  if (part.kind == RowSource::Part::Kind::document) return RowKind::text_file;
+  if (std::holds_alternative<Document>(row)) return RowKind::text;
+  return std::holds_alternative<RulerSample>(row) ? RowKind::ruler : RowKind::dialogue;
+}
+
+TrainingSample learnt_whole(std::vector<Index> tokens) {
+  TrainingSample sample{std::move(tokens), {}};
+  for (Index position = 1; position < std::ssize(sample.tokens); ++position)
+    sample.supervised.push_back({position, {}});
+  return sample;
+}
+
 }  // namespace
 
-TokenRow::TokenRow(const TrainingSample& sample, const LinePlace& place, bool is_ruler)
+TokenRow::TokenRow(const TrainingSample& sample, const LinePlace& place, RowKind kind)
     : place_(place),
       size_(sample.tokens.size()),
       first_loss_(sample.supervised.empty() ? 0 : sample.supervised.front().position),
-      is_ruler_(is_ruler ? 1 : 0) {}
+      kind_(static_cast<std::uint32_t>(kind)) {}
 
-TokenFile::TokenFile(LineFile lines, Tokenizer tokenizer, const DataSettings& settings, Index end_token,
+TokenFile::TokenFile(RowSource lines, Tokenizer tokenizer, const DataSettings& settings, Index end_token,
                      std::shared_ptr<CutRows> cut_rows)
     : lines_(std::move(lines)),
       tokenizer_(std::move(tokenizer)),
       around_(settings.prompt_template, tokenizer_),
+      columns_(settings.columns),
+      ignores_columns_(!columns_.empty()),
       answer_end_(around_.end_of_turn().value_or(end_token)),
       document_end_(end_token),
       cut_rows_(std::move(cut_rows)) {
   const RowEncoder encoder{tokenizer_, around_, answer_end_, document_end_};
   for_each_json_line(lines_, [&](const JsonLine& line) {
     require(rows_.size() < UINT32_MAX, "a file may have at most {} rows; split it", UINT32_MAX);
-    const TextRow row = read_row(line, around_);
-    rows_.emplace_back(std::visit(encoder, row), line.place, std::holds_alternative<RulerSample>(row));
+    const TextRow row = read_row(line, around_, columns_);
+    ignores_columns_ = ignores_columns_ && !with_columns_renamed(line.value, columns_);
+    const TrainingSample sample = std::visit(encoder, row);
+    const RowKind kind = kind_of(row, lines_.part_of(line.number));
+    const bool may_be_split =
+        kind == RowKind::text_file || (kind == RowKind::text && settings.overlong == Overlong::split);
+    if (may_be_split && std::ssize(sample.tokens) > kLongDocument)
+      long_documents_.add(std::ssize(rows_), sample.tokens);
+    rows_.emplace_back(sample, line.place, kind);
   });
 }
 
-TrainingSample TokenFile::sample(Index row, Index length) const {
-  if (rows_[row].size() <= 2 * length) return read(row, length);
-  return cut_rows_->sample({this, row, length}, [&] { return read(row, length); });
+TrainingSample TokenFile::sample(Index row, Range tokens) const {
+  if (long_documents_.has(row)) return learnt_whole(long_documents_.read(row, tokens));
+  if (tokens.begin > 0 || rows_[row].size() <= 2 * tokens.end) return read(row, tokens);
+  return cut_rows_->sample({this, row, tokens.end}, [&] { return read(row, tokens); });
 }
 
-TrainingSample TokenFile::read(Index row, Index length) const {
+TrainingSample TokenFile::read(Index row, Range tokens) const {
   const RowEncoder encoder{tokenizer_, around_, answer_end_, document_end_};
   TrainingSample sample;
   revisit_json_line(lines_, rows_[row].place(),
-                    [&](const JsonLine& line) { sample = std::visit(encoder, read_row(line, around_)); });
-  sample.tokens.resize(std::min(length, std::ssize(sample.tokens)));
-  std::erase_if(sample.supervised, [length](const SupervisedToken& token) { return token.position >= length; });
+                    [&](const JsonLine& line) { sample = std::visit(encoder, read_row(line, around_, columns_)); });
+  sample.tokens.resize(std::min(tokens.end, std::ssize(sample.tokens)));
+  if (tokens.begin > 0) return learnt_whole({sample.tokens.begin() + tokens.begin, sample.tokens.end()});
+  std::erase_if(sample.supervised, [tokens](const SupervisedToken& token) { return token.position >= tokens.end; });
   return sample;
 }
 
 std::shared_ptr<const TokenFile> RowCache::file(const std::filesystem::path& path, const DataSettings& settings) {
-  auto& known = files_[{path, settings.prompt_template}];
+  auto& known = files_[{path, settings.prompt_template, settings.columns, settings.overlong == Overlong::split}];
   if (known) return known;
-  LineFile lines(path, std::min(room_, LineFile::kSmallFile));
-  room_ -= lines.held_bytes();
+  RowSource lines(path, std::min(room_, LineFile::kSmallFile));
+  room_ -= lines.lines().held_bytes();
   known = std::make_shared<const TokenFile>(std::move(lines), tokenizer_, settings, end_token_, cut_rows_);
   return known;
 }

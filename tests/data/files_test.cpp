@@ -119,7 +119,7 @@ TEST_CASE("a haystack is a file, a folder or RULER's JSON") {
   refused(folder / "absent", "absent: No such file");
   refused(folder.write("blank.txt", " \n"), "blank.txt holds no text");
   refused(folder.write("word.txt", "word"), "word.txt is too short");
-  refused(folder.write("list.json", "[]"), "list.json: a JSON haystack is");
+  refused(folder.write("bare.json", "{}"), "bare.json: a JSON haystack is");
 }
 
 TEST_CASE("text without spaces is cut into words between its characters") {

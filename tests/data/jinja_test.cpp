@@ -45,6 +45,7 @@ TEST_CASE("templates render as Jinja's do") {
        "{{ loop.index }}/{{ loop.length }}:{{ loop.previtem }};{% endfor %}{% for i in [] %}{% else %}none{% endfor %}",
        "1/4:;3/4:3;none"},
       {"{% macro f(n, end='.') %}{{ n }}{{ f(n - 1, end=end) if n else end }}{% endmacro %}{{ f(2) | upper }}", "210."},
+      {"{{ dict({'a': 1}, **{'b': 2}) }}", "{'a': 1, 'b': 2}"},
       {"{% set t %} a {% endset %}{% set a, b = t | trim, 2 %}{{ a * b }}", "aa"},
       {"{% for k, v in d | dictsort %}{{ k }}{% endfor %}{% for k, v in d.items() %}{{ k }}{% endfor %}", "abba"},
       {"{{ m | sort(attribute='role') | map(attribute='n') | join('+') }} {{ m | selectattr('n', 'gt', 1) | list }}",

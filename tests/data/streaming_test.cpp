@@ -20,7 +20,7 @@ TEST_CASE("rows come in the order of earlier releases, whether their file is hel
   for (const int digits : {1, 2, 3, 40, 4, 5, 6, 7}) rows += R"({"text": ")" + std::string(digits, '1') + "\"}\n";
   const auto path = folder.write("rows.jsonl", rows);
   for (const Index held : {Index{0}, LineFile::kSmallFile}) {
-    const FileSamples samples(std::make_shared<TokenFile>(LineFile(path, held), testing::needle_fixture().tokenizer,
+    const FileSamples samples(std::make_shared<TokenFile>(RowSource(path, held), testing::needle_fixture().tokenizer,
                                                           DataSettings(), kEndToken),
                               16, {}, 1, 0);
     std::string sizes;
@@ -33,11 +33,11 @@ TEST_CASE("a row that is cut to a small part of itself is read once for each len
   const testing::ScratchFolder folder;
   const auto path = folder.write("rows.jsonl", R"({"text": "1234567890"})");
   const Tokenizer& tokenizer = testing::needle_fixture().tokenizer;
-  const TokenFile file(LineFile(path, 0), tokenizer, {}, kEndToken);
-  CHECK(tokenizer.decode(file.sample(0, 3).tokens) == "123");
+  const TokenFile file(RowSource(path, 0), tokenizer, {}, kEndToken);
+  CHECK(tokenizer.decode(file.sample(0, {0, 3}).tokens) == "123");
   folder.write("rows.jsonl", "");
-  CHECK(tokenizer.decode(file.sample(0, 3).tokens) == "123");
-  CHECK_THROWS_WITH_AS(file.sample(0, 4), Contains("rows.jsonl:1: the file has been changed"), Error);
+  CHECK(tokenizer.decode(file.sample(0, {0, 3}).tokens) == "123");
+  CHECK_THROWS_WITH_AS(file.sample(0, {0, 4}), Contains("rows.jsonl:1: the file has been changed"), Error);
 }
 
 TEST_CASE("joined files and Python's NaN are read, and a row can be read again") {

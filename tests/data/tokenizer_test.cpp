@@ -159,6 +159,12 @@ TEST_CASE("what a tokenizer cannot follow exactly is refused by name") {
   CHECK_THROWS_WITH_AS(small_tokenizer().encode("a\xFF"), Contains("not valid UTF-8"), InputError);
 }
 
+TEST_CASE("a split pattern cannot take more than linear time") {
+  const std::string text(3000, 'a');
+  CHECK_THROWS_WITH_AS(pieces(Splitter("a*a*[bc]|."), text), Contains("split pattern fails"), InputError);
+  CHECK(pieces(Splitter("[bc]|."), text).size() == text.size());
+}
+
 TEST_CASE("the quick path for ASCII splits as the pattern does") {
   const Splitter quick(kTekkenPattern);
   const Splitter plain(fmt::format("(?:{})", kTekkenPattern));

@@ -14,7 +14,7 @@ add_compile_options(-O1 -gline-tables-only -fsanitize=fuzzer-no-link,address,und
 add_executable(fuzz targets.cpp ../support/files.cpp)
 # The linker drops the code that no target reaches, and so does not miss the kernels and HDF5 that it calls.
 target_link_options(fuzz PRIVATE -fsanitize=fuzzer,address,undefined -fuse-ld=lld -Wl,--gc-sections)
-target_link_libraries(fuzz PRIVATE fmt pcre2-8 simdjson utf8proc yaml-cpp z)
+target_link_libraries(fuzz PRIVATE fmt pcre2-8 simdjson snappy utf8proc yaml-cpp z zstd)
 
 # One unit a module, of the files that match these patterns.
 function(fuzzed module)
@@ -29,8 +29,8 @@ fuzzed(core *)
 fuzzed(kernels collectives/link collectives/world span_search/geometry)
 fuzzed(distributed ranks)
 fuzzed(layers config tuning)
-fuzzed(data answer bpe/* chat/* jinja/* json_lines token_offsets tokenizer_config unicode
-       needle_task prompt_template rows/* ruler_file tokenizer training_data)
+fuzzed(data answer bpe/* chat/* files/* jinja/* json_lines token_offsets tokenizer_config unicode
+       needle_task prompt_template rows/* ruler_file ruler_labels tokenizer training_data)
 fuzzed(checkpoints config_json json_object safetensors seal stored_tensor)
 fuzzed(config *section* fields node parse read_yaml recipe stages)
 fuzzed(trainer report/expert_load report/run_record report/score_record run/log_lines run/metrics run/score_log

@@ -87,15 +87,20 @@ void fuzz_config(std::string_view text) {
   ensure(again == written, "an exported config does not read back:\n{}", written);
 }
 
-void fuzz_tokenizer(std::string_view file) {
-  added_tokens(file);
-  const Tokenizer tokenizer(std::string(file), "tokenizer.json");
+void check_encoding(const Tokenizer& tokenizer) {
   for (const std::string_view text : {"abc ab", "a<x>b  c", "aaaa 12 é"}) {
     const auto tokens = if_accepted([&] { return tokenizer.encode(text); });
     if (!tokens) continue;
     const auto all = if_accepted([&] { return TokenOffsets(tokenizer, text, *tokens).holding({0, std::ssize(text)}); });
     ensure(!all || *all == Range{0, std::ssize(*tokens)}, "the tokens of '{}' do not add up to it", text);
   }
+}
+
+// The first version trusts the file's ids for added tokens, and so has more to refuse.
+void fuzz_tokenizer(std::string_view file) {
+  added_tokens(file);
+  for (const DataVersion version : {DataVersion::current, DataVersion::first})
+    check_encoding(Tokenizer(std::string(file), "tokenizer.json", {.version = version}));
 }
 
 const Tokenizer& small_tokenizer() {

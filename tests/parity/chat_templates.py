@@ -18,7 +18,7 @@ from tests.parity.verdict import Verdict, holds
 from tests.parity.workshop import Workshop
 
 TRL = "trl==1.20.0"
-CONTROL_TOKEN = re.compile(r"<[|｜][^<>\s'\"]+>|<[\w/]+\|>|</?(?:s|think|\w+_of_\w+|assistant)>|\[/?[A-Z_]{4,}\]")
+CONTROL_TOKEN = re.compile(r"<[|\uff5c][^<>\s'\"]+>|<[\w/]+\|>|</?(?:s|think|\w+_of_\w+|assistant)>|\[/?[A-Z_]{4,}\]")
 TOOL = {
     "type": "function",
     "function": {

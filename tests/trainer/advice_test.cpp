@@ -19,7 +19,6 @@ TEST_CASE_FIXTURE(Project, "a near miss is refused with the way out") {
   check_advice(command({"--set", "lr=1e-4"}), "did you mean 'optimizer.lr'?");
   check_advice(command({"--set", "top_k=3"}), "did you mean 'attention.top_k'?");
   check_advice(command({"--set", "model={from: nvidia/Nemotron}"}), "hf://OWNER/NAME");
-  check_advice(command({"--set", "data.file=" + (home / "array.json").string()}), "one JSON array");
   check_advice({"tokenize", "--tokenizer", home / "old", home / "prose.txt"}, "name its export");
   check_advice({"data", "--task=niah_single_2", "--length=1k", "--samples=1", "--tokenizer", home, "--haystack",
                 home / "prose.txt", "--out", home / "prose.txt"},

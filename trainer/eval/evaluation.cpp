@@ -10,6 +10,7 @@
 #include "core/files.h"
 #include "core/text.h"
 #include "data/needle_task.h"
+#include "data/ruler_labels.h"
 #include "distributed/ranks.h"
 #include "trainer/eval/eval_progress.h"
 
@@ -19,16 +20,6 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr Index kMostSamples = 1'000'000;
-
-// RULER's rows do not name their task, but their file or its folder usually does.
-std::string task_of_file(const fs::path& file) {
-  for (const fs::path& part : {file.filename(), fs::absolute(file).parent_path().filename()}) {
-    for (const std::string& task : needle_task_names()) {
-      if (part.string().find(task) != std::string::npos) return task;
-    }
-  }
-  return file.stem().string();
-}
 
 // Rows fall a little short of the length that they were made for: round up to 2^n or 1.5 * 2^n.
 Index nominal_length(Index tokens) {
@@ -44,12 +35,21 @@ double depth_of(const RulerSample& row) {
   return 10 * std::round(10 * static_cast<double>(earliest) / static_cast<double>(row.input.size()));
 }
 
-CellKey cell_of(const RulerSample& row, const std::string& file_task, const Tokenizer& tokenizer) {
+struct FileLabels {
+  std::string task;
+  std::optional<Index> length;
+};
+
+CellKey cell_of(const RulerSample& row, const FileLabels& labels, const Tokenizer& tokenizer) {
   const nlohmann::json fields = nlohmann::json::parse(row.json);
   const nlohmann::json task = fields.value("task", nlohmann::json());
   Index length = as_count(fields.value("length", nlohmann::json())).value_or(0);
   if (length == 0) length = tokenizer.count(row.input) + tokenizer.count(row.answer_prefix) + kRulerAnswerTokens;
-  return {task.is_string() ? task.get<std::string>() : file_task, nominal_length(length), depth_of(row)};
+  // lm-eval's rows say what they were made for. A row of a task with whole documents may fall far short of that.
+  const Index made_for = as_count(fields.value("max_length", nlohmann::json())).value_or(labels.length.value_or(0));
+  const bool belongs = length <= made_for && (4 * length > made_for || fields.contains("max_length"));
+  return {task.is_string() ? task.get<std::string>() : labels.task, belongs ? made_for : nominal_length(length),
+          depth_of(row)};
 }
 
 // For the trip between ranks.
@@ -106,10 +106,10 @@ Evaluation::Evaluation(const fs::path& file, const PromptTemplate& prompt_templa
                        std::optional<Index> samples, AnswerOrder order)
     : tokenizer_(tokenizer), template_(prompt_template), order_(order) {
   require(samples.value_or(1) > 0, "a cell needs at least one sample");
-  const std::string file_task = task_of_file(file);
+  const FileLabels labels{task_in_path(file).value_or(file.stem()), length_in_path(file)};
   std::map<CellKey, Index> seen;
   for_each_ruler_row(file, [&](const RulerSample& row, RulerRowReader read_again) {
-    const CellKey cell = cell_of(row, file_task, tokenizer);
+    const CellKey cell = cell_of(row, labels, tokenizer);
     if (samples && ++seen[cell] > *samples) return;
     const Index bytes = std::ssize(row.input) + std::ssize(row.answer_prefix);
     cases_.push_back({cell, std::move(read_again), false, std::min(cell.length, bytes + kRulerAnswerTokens)});
@@ -141,10 +141,12 @@ std::optional<Evaluation::Answer> Evaluation::answer_case(const Model& model, Ge
                                                           const Case& item) const {
   std::vector<Index> prompt;
   std::vector<std::string> outputs;
+  bool accepts_any = false;
   {
     RulerSample sample = item.sample();
     prompt = tokenizer_.encode(sample.prompt(template_));
     outputs = std::move(sample.outputs);
+    accepts_any = sample.accepts_any_output;
   }
   std::vector<Choice> choices;
   options.choices = &choices;
@@ -152,6 +154,7 @@ std::optional<Evaluation::Answer> Evaluation::answer_case(const Model& model, Ge
   if (!tokens) return std::nullopt;
 
   const std::string text = tokenizer_.decode(*tokens);
+  outputs = expected_outputs(text, std::move(outputs), accepts_any);
   Answer answer{text, ruler_score(text, outputs), exact_match(text, outputs), {}};
   if (answer.score < 1) answer.miss = diagnose_miss(tokenizer_, prompt, *tokens, choices, outputs, order_);
   return answer;

@@ -10,6 +10,7 @@
 #include "data/tokenizer.h"
 #include "inference/open_model.h"
 #include "layers/attention_settings.h"
+#include "trainer/run/epochs.h"
 
 namespace spantrain {
 namespace {
@@ -123,8 +124,10 @@ Recipe load_recipe(const std::string& path_or_name, std::span<const std::string>
 }
 
 Recipe resolve_recipe(const Node& root, std::span<const std::string> sets, const Recipe* resumed) {
-  const Recipe recipe = read_with_defaults(root, sets, resumed);
-  return resumed != nullptr && resumed->data.version == DataVersion::first ? with_first_data_version(recipe) : recipe;
+  Recipe recipe = read_with_defaults(root, sets, resumed);
+  if (resumed != nullptr && resumed->data.version == DataVersion::first) recipe = with_first_data_version(recipe);
+  turn_epochs_into_steps(recipe, resumed);
+  return recipe;
 }
 
 }  // namespace spantrain

@@ -17,6 +17,7 @@ void append_sample(Batch& batch, const TrainingSample& sample) {
   const Index start = std::ssize(batch.tokens);
   if (batch.starts.empty()) batch.starts.push_back(0);
   batch.tokens.insert(batch.tokens.end(), sample.tokens.begin(), sample.tokens.end());
+  for (const Index later : sample.later_starts) batch.starts.push_back(start + later);
   batch.starts.push_back(std::ssize(batch.tokens));
   for (const auto& [position, needle] : sample.supervised) {
     batch.loss_rows.push_back(start + position - 1);

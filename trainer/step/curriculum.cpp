@@ -47,12 +47,15 @@ std::optional<Index> next_stage(const Recipe& recipe, const Cursor& cursor) {
 
 double learning_rate(const Stage& stage, Index stage_step) {
   const OptimizerRecipe& optimizer = stage.optimizer;
-  if (stage_step < optimizer.warmup) {
-    return optimizer.lr * static_cast<double>(stage_step + 1) / static_cast<double>(optimizer.warmup);
+  const Index warmup = optimizer.warmup_share > 0
+                           ? whole_steps(optimizer.warmup_share * static_cast<double>(stage.steps))
+                           : optimizer.warmup;
+  if (stage_step < warmup) {
+    return optimizer.lr * static_cast<double>(stage_step + 1) / static_cast<double>(warmup);
   }
   if (optimizer.schedule == Schedule::constant) return optimizer.lr;
-  const double progress = static_cast<double>(stage_step - optimizer.warmup) /
-                          static_cast<double>(std::max<Index>(stage.steps - optimizer.warmup - 1, 1));
+  const double progress =
+      static_cast<double>(stage_step - warmup) / static_cast<double>(std::max<Index>(stage.steps - warmup - 1, 1));
   const double decayed =
       optimizer.schedule == Schedule::linear ? progress : (1 - std::cos(std::numbers::pi * progress)) / 2;
   return optimizer.lr * (1 - (1 - optimizer.min_lr_ratio) * decayed);

@@ -39,7 +39,7 @@ SampleShape shape_of_tasks(const SampleSource* source, const Stage& stage) {
 // A file's rows may have loss on any share of their tokens, up to all but the first.
 SampleShape shape_of_rows(const SampleSource* source, const Stage& stage) {
   if (source == nullptr) return {stage.length, stage.length - 1, mean_length(stage) - 1};
-  Index longest = stage.data.tasks.empty() ? 0 : stage.length;
+  Index longest = stage.data.tasks.empty() && !stage.data.pack ? 0 : stage.length;
   Index rows = 0;
   Index cut_tokens = 0;  // of the longest row that is read whole and then cut
   for (const RowCounts& counts : source->row_counts()) {

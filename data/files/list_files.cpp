@@ -1,0 +1,98 @@
+#include "data/files/list_files.h"
+
+#include <glob.h>
+
+#include <algorithm>
+#include <memory>
+#include <set>
+
+#include "core/text.h"
+
+namespace spantrain {
+namespace {
+
+namespace fs = std::filesystem;
+
+std::vector<fs::path> visible_files(const fs::path& folder) {
+  std::vector<fs::path> files;
+  try {
+    for (auto entry = fs::recursive_directory_iterator(folder); entry != fs::end(entry); ++entry) {
+      if (entry->path().filename().string().starts_with('.')) {
+        entry.disable_recursion_pending();
+      } else if (entry->is_regular_file() || entry->is_symlink()) {
+        files.push_back(entry->path());
+      }
+    }
+  } catch (const fs::filesystem_error& error) {
+    throw InputError("cannot read the folder {}: {}", folder.string(), error.code().message());
+  }
+  std::ranges::sort(files);
+  return files;
+}
+
+bool describes_data_set(const fs::path& file) {
+  static const std::set<std::string> stems = {"readme",        "license",      "dataset_info",
+                                              "dataset_infos", "dataset_dict", "state"};
+  return stems.contains(to_lower(file.stem().string()));
+}
+
+void add_folder(const fs::path& folder, DataFiles& found) {
+  const std::vector<fs::path> files = visible_files(folder);
+  const bool has_tables =
+      std::ranges::any_of(files, [](const fs::path& file) { return is_table_extension(format_extension(file)); });
+  for (const fs::path& file : files) {
+    const std::string extension = format_extension(file);
+    const bool is_data = is_table_extension(extension) || is_document_extension(extension);
+    (is_data && !(has_tables && describes_data_set(file)) ? found.files : found.left_out).push_back(file);
+  }
+}
+
+}  // namespace
+
+bool is_glob(const fs::path& path) {
+  std::error_code absent;
+  return path.string().find_first_of("*?[") != std::string::npos && !fs::exists(path, absent);
+}
+
+std::vector<fs::path> glob_matches(const fs::path& pattern) {
+  glob_t found{};
+  const std::unique_ptr<glob_t, void (*)(glob_t*)> closer(&found, &globfree);
+  require(pattern.string().find("**") == std::string::npos,
+          "{}: ** is not supported; name the folder, whose subfolders are read too", pattern.string());
+  if (glob(pattern.c_str(), GLOB_NOSORT, nullptr, &found) != 0) return {};
+  std::vector<fs::path> matches(found.gl_pathv, found.gl_pathv + found.gl_pathc);
+  std::ranges::sort(matches);
+  return matches;
+}
+
+std::string format_extension(const fs::path& file) {
+  const std::string last = to_lower(file.extension().string());
+  return last == ".gz" || last == ".zst" || last == ".zstd" ? to_lower(file.stem().extension().string()) : last;
+}
+
+bool is_document_extension(const std::string& extension) {
+  static const std::set<std::string> known = {".txt", ".text", ".md", ".markdown", ".rst"};
+  return known.contains(extension);
+}
+
+bool is_table_extension(const std::string& extension) {
+  static const std::set<std::string> known = {".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet"};
+  return known.contains(extension);
+}
+
+DataFiles list_data_files(const fs::path& path) {
+  DataFiles found;
+  std::error_code absent;
+  for (const fs::path& match : is_glob(path) ? glob_matches(path) : std::vector{path}) {
+    if (fs::is_directory(match, absent)) {
+      add_folder(match, found);
+    } else {
+      found.files.push_back(match);
+    }
+  }
+  require(!found.files.empty(), "{} gives no file of data: expected .jsonl, .json, .csv, .tsv, .parquet, .txt or .md",
+          path.string());
+  return found;
+}
+
+}  // namespace spantrain

@@ -1,0 +1,27 @@
+// The tokens of long documents, kept in a temporary file: a piece of one then costs no more than its own length.
+#pragma once
+
+#include <map>
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "core/input_file.h"
+#include "data/files/temporary_file.h"
+
+namespace spantrain {
+
+// Once all are added, any number of threads may read.
+class TokenStore {
+ public:
+  void add(Index row, std::span<const Index> tokens);
+  bool has(Index row) const { return starts_.contains(row); }
+  std::vector<Index> read(Index row, Range tokens) const;
+
+ private:
+  std::unique_ptr<TemporaryFile> file_;
+  std::unique_ptr<InputFile> reader_;
+  std::map<Index, Index> starts_;  // in bytes, by row
+};
+
+}  // namespace spantrain

@@ -1,0 +1,17 @@
+// RULER's rows name neither their task nor the length that they were made for, but their path usually does.
+#pragma once
+
+#include <filesystem>
+#include <optional>
+#include <string>
+
+#include "core/index.h"
+
+namespace spantrain {
+
+// One of RULER's thirteen tasks, from the name of the file or of its folder, as in qa_1/validation.jsonl.
+std::optional<std::string> task_in_path(const std::filesystem::path& file);
+// As in 4096/qa_1/validation.jsonl, 4096/data/qa_1/validation.jsonl or qa_1-4k.jsonl.
+std::optional<Index> length_in_path(const std::filesystem::path& file);
+
+}  // namespace spantrain
