@@ -184,11 +184,12 @@ TEST_CASE("plan counts the published members of the family from config.json alon
   CHECK(count("M-M-M-MM-M-M*-M-M*-M-M-M*-M-M-MM*-MMM-M-M-", 3136, 96, 80, 40, 12544) == 3'973'556'832);
 }
 
-TEST_CASE("every shipped recipe is planned without a download, and Nano's have its parameters") {
+TEST_CASE(
+    "every shipped recipe that names no Hub model is planned without a download, and Nano's have its parameters") {
   constexpr Index kDenseNano = 31'577'937'344;
   std::map<std::string, json> plans;
   for (const fs::path& recipe : fs::directory_iterator(SPANTRAIN_SOURCE_DIR "/recipes")) {
-    if (fs::is_directory(recipe)) continue;
+    if (read_bytes(recipe).find("\"hf://") != std::string::npos) continue;  // tests/parity runs those
     const Outcome outcome = testing::run_program({"plan", recipe.stem(), "--json", "--memory", "4T"});
     REQUIRE_MESSAGE(outcome.status == 0, outcome.errors);
     const json& plan = plans[recipe.stem()] = json::parse(outcome.out);

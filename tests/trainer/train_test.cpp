@@ -223,7 +223,6 @@ TEST_CASE("every command's help has an example, and every shipped recipe is foun
   CHECK(testing::run_program({"--version"}).out.starts_with("spantrain "));
   CHECK(testing::run_program({"trian"}).says("'train'"));
   for (const fs::path& recipe : fs::directory_iterator(SPANTRAIN_SOURCE_DIR "/recipes")) {
-    if (fs::is_directory(recipe)) continue;
     CHECK(testing::run_program({"plan", recipe.stem(), "--set", "sede=1"}).says("'seed'"));
   }
 }
