@@ -1,9 +1,11 @@
-# A small hybrid model, trained from scratch to find needles in 64K tokens. docs/results.md has its scores, and says
-# why the stages are as they are.
+# Trains a small model of Mamba-2 and attention layers from scratch, to find a needle in 64K tokens. docs/results.md has
+# its scores, and explains the stages.
+#
+#   spantrain train demo --out runs/demo
 seed: 1
 
 model:
-  hybrid_override_pattern: "MM*-"
+  hybrid_override_pattern: "MM*-" # two Mamba-2 layers, an attention layer and an MLP
   vocab_size: 1024
   hidden_size: 64
   intermediate_size: 128
@@ -11,25 +13,26 @@ model:
   mamba_head_dim: 32
   ssm_state_size: 16
   n_groups: 1
-  conv_kernel: 12 # long enough to see a needle's key from its value
+  conv_kernel: 12 # wide enough for a value's tokens to see the needle key before them
   num_attention_heads: 4
   num_key_value_heads: 1
   head_dim: 64
   init_scheme: fan_in
   initializer_range: 0.3
 
-# The paper's Extended settings.
+# These are the paper's Extended settings. The router loss is our addition: it tells the search where the needle is.
 attention: {kind: superlinear, top_k: 2, window: 1088, backward_factor: 4, forward_factor: 2, router_loss: needle}
 
 data:
   tasks: {niah_single_1: 2, niah_single_2: 1, niah_multikey_1: 7}
-  keys: 4
-  questions: 4
+  keys: 4 # up to four needles in a sample
+  questions: 4 # and a question about each
 
 optimizer: {kind: muon, lr: 3.0e-3, warmup: 20, schedule: constant, weight_decay: 0.1}
 
 stages:
-  # In place of pretraining, a dense model learns to copy one needle, then to choose among four.
+  # These two stages take the place of pretraining. With dense attention, the model learns to copy the value of a single
+  # needle, and then to choose the right one of four needles.
   - name: copy
     length: 104
     batch: 16
@@ -45,7 +48,8 @@ stages:
     attention: {kind: dense}
     data: {tasks: [niah_multikey_1]}
 
-  # Spans too narrow to cover a sample make the search tell keys apart.
+  # Superlinear attention starts here. The window and the spans are too narrow to cover a sample, so the search must
+  # learn to find the needle that the question names.
   - name: route
     length: 512
     min_length: 384
@@ -54,7 +58,8 @@ stages:
     until: {hit_rate: 0.95, loss: 0.13}
     attention: {window: 48, backward_factor: 2, forward_factor: 1}
 
-  # Anchors far apart, as they will be at 64K, make Mamba carry a key from its needle to the next anchor.
+  # These exponents put the anchors as far apart as they will be at 64K. The search sees only anchors, so the Mamba-2
+  # layers must learn to carry a needle key as far as the next one.
   - name: remember
     length: 768
     min_length: 512
@@ -71,7 +76,7 @@ stages:
     attention: *sparse
     optimizer: {lr: 1.5e-3, schedule: linear, min_lr_ratio: 0.3}
 
-  # The paper's curriculum.
+  # The rest follows the paper: the length doubles from 4K to 64K, with the top-level attention settings.
   - {length: 4k, min_length: 3k, batch: 3, steps: 150, optimizer: {lr: 5.0e-4}}
   - {length: 8k, min_length: 6k, batch: 2, steps: 80, optimizer: {lr: 3.5e-4}}
   - {length: 16k, min_length: 12k, batch: 2, steps: 50, optimizer: {lr: 2.5e-4}}

@@ -1,12 +1,16 @@
-# The paper's Baseline setting: Nemotron-3-Nano, fine-tuned in full to Superlinear attention.
-# From the paper: the attention settings, RULER's needle task, lengths from 4K to 64K, phases at exponents 1/3 and 2/3,
-# and evaluation up to 256K.
-# Ours, as it gives none: the choice of tasks, the optimizer, steps, batches, the places of the phases and their
-# backward factor (3 is the least that reaches every key). They are untried on the real weights.
-# It needs many ranks (docs/cluster.md). `batch` is over all of them: raise it to keep more ranks busy.
+# Fine-tunes every weight of Nemotron-3-Nano to Superlinear attention, with the paper's Baseline settings.
+#
+# The paper gives the attention settings, RULER's needle task, the lengths from 4K to 64K, the use of stages with the
+# exponents 1/3 and 2/3 (named `wide` here), and the evaluation up to 256K.
+#
+# We chose the rest: the exact tasks, the optimizer, the steps, the batches, where the `wide` stages go, and their
+# backward factor, since 3 is the least that reaches every key. None of this has been tried on the real weights.
+#
+# The run needs many ranks (docs/cluster.md). `batch` counts the sequences of all ranks together, so raise it to keep
+# more ranks busy.
 model:
   from: ~/models/NVIDIA-Nemotron-3-Nano-30B-A3B-BF16  # or --set model.from=FOLDER
-  # Its sizes, so that `plan` works before the download.
+  # These sizes describe that model, so that `plan` works before you have downloaded it.
   <<: {hybrid_override_pattern: "MEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEMEM*EMEMEMEME", vocab_size: 131072,
        hidden_size: 2688, mamba_num_heads: 64, mamba_head_dim: 64, ssm_state_size: 128, n_groups: 8,
        num_attention_heads: 32, num_key_value_heads: 2, head_dim: 128, n_routed_experts: 128, num_experts_per_tok: 6,

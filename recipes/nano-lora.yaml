@@ -1,9 +1,12 @@
-# Nemotron-3-Nano, fine-tuned to Superlinear attention cheaply: adapters on the Mamba and attention projections and on
-# the shared experts, and the search queries in full. The attention settings are the paper's Extended ones. All else is
-# ours, and untried on the real weights. Add `experts` to the targets to adapt the routed experts too.
+# Fine-tunes Nemotron-3-Nano to Superlinear attention cheaply, with LoRA. The Mamba-2 and attention projections and the
+# shared experts get adapters, and the search projections train in full. To adapt the routed experts too, add `experts`
+# to the targets.
+#
+# The window and the spans have the paper's Extended settings. We chose everything else, and none of it has been tried
+# on the real weights.
 model:
   from: ~/models/NVIDIA-Nemotron-3-Nano-30B-A3B-BF16  # or --set model.from=FOLDER
-  # Its sizes, so that `plan` works before the download.
+  # These sizes describe that model, so that `plan` works before you have downloaded it.
   <<: {hybrid_override_pattern: "MEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEMEM*EMEMEMEME", vocab_size: 131072,
        hidden_size: 2688, mamba_num_heads: 64, mamba_head_dim: 64, ssm_state_size: 128, n_groups: 8,
        num_attention_heads: 32, num_key_value_heads: 2, head_dim: 128, n_routed_experts: 128, num_experts_per_tok: 6,

@@ -1,5 +1,7 @@
-# For timing: a ten-layer model with the kinds of layer, head sizes and state of Nemotron-3-Nano, but narrow.
-# Try `spantrain bench step --recipe nano-mini --length 16k`.
+# A model for timing. It has Nemotron-3-Nano's kinds of layer, head sizes and state size, but is narrow and has only
+# ten layers. docs/performance.md uses it.
+#
+#   spantrain bench step --recipe nano-mini --length 16k
 seed: 1
 model:
   hybrid_override_pattern: "MEM*EMEM*E"

@@ -1,5 +1,8 @@
-# One small model for all eight of RULER's needle tasks, from scratch up to 64K tokens. It extends demo.yaml;
-# docs/results.md has its scores, and the reasons for what differs.
+# Trains one small model from scratch for all eight of RULER's needle tasks, up to 64K tokens. It builds on demo.yaml.
+# docs/results.md has its scores, and explains what differs from the demo.
+#
+# The stages were tuned on seeds 1 and 2, by their scores on the default evaluation samples. For a fair measurement,
+# choose other values of `seed` and `eval.seed`.
 seed: 1
 
 model:
@@ -18,8 +21,8 @@ model:
   init_scheme: fan_in
   initializer_range: 0.3
 
-# Not the paper's exponents: in a haystack of needles, an anchor would have to hold twenty keys at 64K. These leave it
-# two or three.
+# These are not the paper's exponents. When the haystack consists of other needles, the paper's would make one anchor
+# stand for twenty needles at 64K. With these, an anchor stands for two or three.
 attention:
   kind: superlinear
   top_k: 4
@@ -30,7 +33,7 @@ attention:
   span_exponent: 1/3
   router_loss: needle
 
-# With `keys`, a sample of niah_multikey_1 stands for niah_single_2 too.
+# niah_single_2 is left out, because with `keys` its samples would be much like those of niah_multikey_1.
 data:
   tasks:
     niah_single_1: 1
@@ -47,7 +50,8 @@ data:
 optimizer: {kind: muon, lr: 2.5e-3, warmup: 20, schedule: constant, weight_decay: 0.1}
 
 stages:
-  # Dense attention: copy a value, choose among keys, then count the needles, to give several values once each.
+  # With dense attention, the model learns to copy a value, then to choose among needles, and then to give several
+  # values without repeating one.
   - name: copy
     length: 104
     batch: 16
@@ -70,7 +74,8 @@ stages:
     data: {tasks: {niah_multivalue: 3, niah_multiquery: 2, niah_multikey_2: 3, niah_single_3: 2}}
   - {name: all, length: 640, min_length: 320, batch: 10, steps: 350, attention: *dense}
 
-  # Narrow spans, at first so many that the needle is in one of them by chance.
+  # Superlinear attention starts here, with narrow spans. At first each head chooses so many spans that one of them
+  # holds the needle by chance.
   - name: route
     length: 640
     min_length: 384
@@ -86,7 +91,7 @@ stages:
     attention: {top_k: 3, window: 48, backward_factor: 2.5, forward_factor: 1, search_exponent: 1/2, span_exponent: 1/2}
     optimizer: {lr: 2.0e-3}
 
-  # From here on, a stage's exponents put the anchors about as far apart as they will be at 64K.
+  # From here on, each stage's exponents put the anchors about as far apart as the final exponents will at 64K.
   - name: match
     length: 1k
     min_length: 640
@@ -109,7 +114,8 @@ stages:
     attention: {search_exponent: 0.57, span_exponent: 0.43}
     optimizer: {lr: 1.4e-3, schedule: linear, min_lr_ratio: 0.6}
 
-  # One sample a step, and more momentum instead: in a batch, a sample of 64 questions drowns one that has a single one.
+  # Each step now has one sample, and more momentum makes up for the smaller batch. The loss is a mean over tokens, so
+  # in a larger batch a sample with 64 questions would outweigh a sample with one.
   - length: 8k
     min_length: 4k
     steps: 1800
@@ -125,7 +131,8 @@ stages:
         niah_multiquery: 2
     optimizer: {lr: 5.0e-4, betas: [0.95, 0.98]}
 
-  # Anchors as far apart as they will be at 10M. No anchor could hold all the keys of a haystack of needles then.
+  # These anchors are as far apart as they will be at 10M. The tasks whose haystack consists of other needles are left
+  # out, because no anchor could stand for so many needles.
   - name: remember
     length: 6k
     min_length: 2k
@@ -155,7 +162,8 @@ stages:
     data: *long
     optimizer: {lr: 2.5e-4, betas: [0.95, 0.98]}
 
-  # The final exponents, on short samples too: at 4K they put the anchors closer together than any stage before did.
+  # These stages use the final exponents. They include short samples, because at 4K those exponents put the anchors
+  # closer together than any earlier stage did.
   - length: 10k
     min_length: 2k
     steps: 900
@@ -167,7 +175,8 @@ stages:
     data: *long
     optimizer: {lr: 1.5e-4, warmup: 5, schedule: cosine, betas: [0.95, 0.98]}
 
-  # Close anchors unteach sparse ones, and the other way round. So they take turns, at a falling rate, to keep both.
+  # Training with close anchors makes the model worse with distant anchors, and the other way round. To keep both
+  # skills, the two kinds of stage take turns for four rounds, with a falling learning rate.
   - &sparse
     name: alternate
     length: 16k

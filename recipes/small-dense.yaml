@@ -1,5 +1,6 @@
-# A stand-in for a downloaded model: dense, with experts and two attention layers, and trained on short samples only.
-# small-full.yaml and small-lora.yaml fine-tune it, once it is exported as a download would be:
+# Trains a small model that plays the part of a downloaded one. It has dense attention in two layers and a mixture of
+# experts, and sees only short samples. Export it in bf16, and then fine-tune it with small-full.yaml or
+# small-lora.yaml:
 #
 #   spantrain train small-dense --out runs/small-dense
 #   spantrain export runs/small-dense --out runs/small-base --dtype bf16

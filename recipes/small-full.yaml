@@ -1,10 +1,11 @@
-# Fine-tunes every weight of the small dense model to Superlinear attention, up to 16K.
+# Fine-tunes every weight of the model of small-dense.yaml to Superlinear attention, up to 16K tokens. The stages are
+# a shorter form of those in demo.yaml.
 #
 #   spantrain train small-full --out runs/small-full --set model.from=runs/small-base
 seed: 1
 model:
   from: ../runs/small-base # see small-dense.yaml
-  # Its sizes, so that `plan` works before it is trained.
+  # These sizes describe that model, so that `plan` works before you have trained it.
   <<: {hybrid_override_pattern: "MEM**E", vocab_size: 1024, hidden_size: 64, mamba_num_heads: 4, mamba_head_dim: 32,
        ssm_state_size: 16, n_groups: 1, num_attention_heads: 2, num_key_value_heads: 1, head_dim: 32,
        n_routed_experts: 4, num_experts_per_tok: 2, moe_intermediate_size: 32, moe_shared_expert_intermediate_size: 32}

@@ -1,10 +1,11 @@
-# Fine-tunes the demo's model to three steps: two levels of search, then attention. docs/results.md has its scores.
+# Fine-tunes the demo's model to attention in three steps: two levels of search, and then the attention itself.
+# docs/results.md has its scores.
 #
 #   spantrain train three-steps --out runs/three-steps --set model.from=runs/demo/export
-seed: 101 # not the demo's, whose samples the model has seen
+seed: 101 # with the demo's seed, the model would get samples that it has already seen
 model:
   from: ../runs/demo/export # see demo.yaml
-  # Its sizes, so that `plan` works before it is trained.
+  # These sizes describe that model, so that `plan` works before you have trained it.
   <<: {hybrid_override_pattern: "MM*-", vocab_size: 1024, hidden_size: 64, intermediate_size: 128, mamba_num_heads: 4,
        mamba_head_dim: 32, ssm_state_size: 16, n_groups: 1, conv_kernel: 12, num_attention_heads: 4,
        num_key_value_heads: 1, head_dim: 64}
@@ -26,11 +27,12 @@ data:
 optimizer: {kind: muon, lr: 1.0e-3, warmup: 20, schedule: constant, weight_decay: 0.1}
 
 stages:
-  # The new level learns to find a needle within a span.
+  # The new, second level of the search learns to find a needle inside a span of the first level.
   - {name: refine, length: 4k, min_length: 3k, batch: 2, steps: 150}
 
-  # At 64K, the first level's anchors lie up to 4,900 tokens apart: six times as far as the demo taught Mamba to carry a
-  # key. With exponent 1/4, they lie nearly that far apart at 12K.
+  # At 64K, the first level's anchors lie up to 4,900 tokens apart. That is six times as far as the demo taught the
+  # Mamba-2 layers to carry a needle key. With a search exponent of 1/4, the anchors lie nearly that far apart at only
+  # 12K.
   - name: remember
     length: 6k
     min_length: 3k
