@@ -19,7 +19,7 @@ include(GNUInstallDirs)
 include(cmake/modules.cmake)
 include(cmake/cuda.cmake)
 
-# Compiled by nvcc for the product, and as plain C++ for the tests' stand-in.
+# Compiled by nvcc for the product, and as plain C++ for the tests' emulator.
 file(GLOB_RECURSE spantrain_device_sources CONFIGURE_DEPENDS kernels/*.cu)
 
 # An installed program finds its recipes relative to itself, so that the prefix can be chosen late, or moved.

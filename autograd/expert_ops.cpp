@@ -10,9 +10,9 @@
 namespace spantrain::ops {
 namespace {
 
-// A rehearsal chooses nothing, so it deals the choices out evenly.
+// A dry run chooses nothing, so it deals the choices out evenly.
 std::vector<Index> read_loads(const Tensor& loads, Index choices) {
-  if (loads.device() != Device::rehearsal) return loads.download_indices();
+  if (loads.device() != Device::meta) return loads.download_indices();
   std::vector<Index> even(loads.size(), choices / loads.size());
   std::fill_n(even.begin(), choices % loads.size(), choices / loads.size() + 1);
   return even;

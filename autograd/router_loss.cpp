@@ -85,15 +85,15 @@ class RouterJudge {
     };
   }
 
-  // Adds the losses that `judge` returns for each chunk to the tally.
-  void tally(Tape& tape, const std::function<Tensor(Range chunk)>& judge) const {
+  // Adds the losses that `judge` returns for each chunk to the stats.
+  void add_losses(Tape& tape, const std::function<Tensor(Range chunk)>& judge) const {
     const Index size =
         std::max<Index>(chunk_size(rows_.device(), kChunkAnchors) / (layout_.heads * most_judged_anchors(layout_)), 1);
     const Tensor totals(ceil_div(rows_.rows(), size), kernels::kTotalParts, DType::fp32, rows_.device());
     for (Index i = 0; i < totals.rows(); ++i)
       kernels::total(judge({i * size, std::min((i + 1) * size, rows_.rows())}), totals.slice_rows({i, i + 1}));
-    tape.afterwards([totals, sharers = sharers(), tally = task_.tally] {
-      for (const double total : read_totals(totals)) tally->loss += total / sharers;
+    tape.afterwards([totals, sharers = sharers(), stats = task_.stats] {
+      for (const double total : read_totals(totals)) stats->loss += total / sharers;
     });
   }
 
@@ -230,7 +230,7 @@ void router_loss(Tape& tape, const SearchQueries& search_q, const Variable& k, c
   if (judge.idle()) return;
   tape.record([&tape, judge, search_q, k] {
     const LevelLosses levels(judge, search_q, k);
-    judge.tally(tape, [&](Range chunk) { return levels.losses_of(chunk); });
+    judge.add_losses(tape, [&](Range chunk) { return levels.losses_of(chunk); });
     levels.store_gradients();
   });
 }
@@ -240,7 +240,7 @@ void router_loss(Tape& tape, const SharedSearch& search, const Tensor& k, const 
   const RouterJudge judge(q, k, layout, queries, task);
   if (judge.idle()) return;
   tape.record([&tape, judge, all_scores = search.all_scores] {
-    judge.tally(tape, [&](Range chunk) { return shared_losses(judge, chunk, all_scores); });
+    judge.add_losses(tape, [&](Range chunk) { return shared_losses(judge, chunk, all_scores); });
   });
 }
 
@@ -248,16 +248,16 @@ void count_hits(Tape& tape, const Routing& routing, const QueryLayout& layout, c
                 const RouterTask& task) {
   const JudgedQueries judged(queries, task, RouterLoss::needle);
   if (judged.size() == 0) return;
-  tape.record([&tape, ranges = routing.ranges, layout, judged, tally = task.tally] {
+  tape.record([&tape, ranges = routing.ranges, layout, judged, stats = task.stats] {
     for (Index i = 0; i < judged.size(); ++i) {
       const auto [own_key, position] = judged.all.places[i];
       if (judged.needles[i].begin <= own_key - layout.window && position >= layout.dense_below)
-        tally->searches += layout.heads;
+        stats->searches += layout.heads;
     }
     const Tensor rows = Tensor::of_indices(judged.all.rows, 1, ranges.device());
     const Tensor hits(1, kernels::kTotalParts, DType::fp32, ranges.device());
     kernels::total(needle_targets(rows_of(ranges, rows), layout.heads, judged.needles).weight, hits);
-    tape.afterwards([hits, tally] { tally->hits += static_cast<Index>(read_totals(hits).front()); });
+    tape.afterwards([hits, stats] { stats->hits += static_cast<Index>(read_totals(hits).front()); });
   });
 }
 

@@ -8,27 +8,29 @@
 #include "autograd/attention_ops.h"
 #include "autograd/pooled_search.h"
 
-namespace spantrain {
+namespace spantrain::inline autograd {
 
 enum class RouterLoss : std::uint8_t { none, needle, distill };
 
-struct RouterTally {
+struct RouterStats {
   double loss = 0;     // summed over loss rows and levels, averaged over heads and layers
   Index searches = 0;  // (layer, loss row, head) whose needle lay outside the window
   Index hits = 0;      // those of them whose chosen spans held it
 };
 
-// What a training pass asks of every Superlinear layer. It must outlive the backward pass, at whose end the tally
-// is complete.
+// What a training pass asks of every Superlinear layer. It must outlive the backward pass, at whose end the stats
+// are complete.
 struct RouterTask {
   RouterLoss loss;
   double gradient_scale;
   Index layers;                    // that share the loss
   std::span<const Range> needles;  // key rows, one for each loss row; or none
-  RouterTally* tally;
+  RouterStats* stats;
 };
 
-namespace ops {
+}  // namespace spantrain::inline autograd
+
+namespace spantrain::ops {
 
 // The queries that carry loss.
 struct LossQueries {
@@ -48,5 +50,4 @@ void router_loss(Tape& tape, const SharedSearch& search, const Tensor& k, const 
 void count_hits(Tape& tape, const Routing& routing, const QueryLayout& layout, const LossQueries& queries,
                 const RouterTask& task);
 
-}  // namespace ops
-}  // namespace spantrain
+}  // namespace spantrain::ops

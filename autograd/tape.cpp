@@ -6,7 +6,7 @@
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/trace.h"
 
-namespace spantrain {
+namespace spantrain::inline autograd {
 
 Gradient::Ptr Gradient::of(const Tensor& value) {
   auto slot = std::make_shared<Gradient>();
@@ -113,4 +113,4 @@ Variable traced(Tape& tape, const char* name, const std::function<Variable()>& b
   return output;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline autograd

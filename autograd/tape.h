@@ -7,7 +7,7 @@
 
 #include "autograd/tensor.h"
 
-namespace spantrain {
+namespace spantrain::inline autograd {
 
 // Where the gradient of one value gathers. It holds no memory before the first contribution.
 class Gradient {
@@ -88,4 +88,4 @@ Variable recomputed(Tape& tape, const Variable& input, const std::function<Varia
 // Runs `body` in a profiler's region, and its backward pass in another. The name must outlive that.
 Variable traced(Tape& tape, const char* name, const std::function<Variable()>& body);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline autograd

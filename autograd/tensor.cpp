@@ -2,7 +2,7 @@
 
 #include "kernels/elementwise/elementwise.h"
 
-namespace spantrain {
+namespace spantrain::inline autograd {
 namespace {
 
 template <class T>
@@ -17,11 +17,11 @@ std::vector<T> download_as(const View& view, DType dtype) {
 }  // namespace
 
 Tensor::Tensor(Index rows, Index columns, DType dtype, Device device, Purpose purpose)
-    : Tensor(vacant(rows, columns, dtype, device, purpose)) {
-  occupy();
+    : Tensor(released(rows, columns, dtype, device, purpose)) {
+  allocate();
 }
 
-Tensor Tensor::vacant(Index rows, Index columns, DType dtype, Device device, Purpose purpose) {
+Tensor Tensor::released(Index rows, Index columns, DType dtype, Device device, Purpose purpose) {
   Tensor tensor;
   tensor.storage_ = std::make_shared<Storage>();
   tensor.storage_->bytes = checked_product(checked_product(rows, columns), size_of(dtype));
@@ -46,7 +46,7 @@ View Tensor::view() const {
   View view = layout_;
   if (!defined()) return view;
   if (!storage_->buffer) throw Error("a tensor was used while it had no memory");
-  // A rehearsal's buffers point nowhere.
+  // A dry run's buffers point nowhere.
   if (std::byte* data = storage_->buffer->data()) view.data = data + offset_;
   return view;
 }
@@ -58,7 +58,7 @@ Tensor Tensor::part(const View& layout, Index first_element) const {
   return tensor;
 }
 
-void Tensor::occupy() const {
+void Tensor::allocate() const {
   if (!storage_->buffer) storage_->buffer.emplace(storage_->bytes, device(), storage_->purpose);
 }
 
@@ -72,4 +72,4 @@ std::vector<float> Tensor::download() const { return download_as<float>(view(), 
 
 std::vector<Index> Tensor::download_indices() const { return download_as<Index>(view(), DType::int64); }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline autograd

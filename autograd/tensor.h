@@ -9,7 +9,7 @@
 #include "kernels/memory.h"
 #include "kernels/view.h"
 
-namespace spantrain {
+namespace spantrain::inline autograd {
 
 class Tensor {
  public:
@@ -20,8 +20,8 @@ class Tensor {
   static Tensor zeros(Index rows, Index columns, DType dtype, Device device, Purpose purpose = Purpose::activations);
   // An int64 table of `columns` columns.
   static Tensor of_indices(std::span<const Index> values, Index columns, Device device);
-  // Has a shape and can be sliced, but has memory only between occupy() and vacate().
-  static Tensor vacant(Index rows, Index columns, DType dtype, Device device, Purpose purpose);
+  // Has a shape and can be sliced, but has memory only between allocate() and release().
+  static Tensor released(Index rows, Index columns, DType dtype, Device device, Purpose purpose);
 
   // Another activation of this type and device, not cleared.
   Tensor sibling(Index rows, Index columns) const { return {rows, columns, dtype(), device()}; }
@@ -43,8 +43,8 @@ class Tensor {
 
   // Takes memory from the pool, not cleared, or gives it back, for every tensor that shares it. So a closure may hold
   // a weight that is absent until the backward pass.
-  void occupy() const;
-  void vacate() const { storage_->buffer.reset(); }
+  void allocate() const;
+  void release() const { storage_->buffer.reset(); }
 
   // The only ways to the elements from the host, in row-major order. bf16 is rounded and widened on the way.
   void upload(std::span<const float> values) const;
@@ -65,4 +65,4 @@ class Tensor {
   View layout_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline autograd

@@ -2,7 +2,7 @@
 
 #include "kernels/linear/linear.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 constexpr std::string_view kDown = ".lora_A.weight";
@@ -76,4 +76,4 @@ StoredModel merged(StoredModel model) {
   return model;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

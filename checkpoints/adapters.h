@@ -5,7 +5,7 @@
 
 #include "checkpoints/stored_model.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 bool is_adapter(std::string_view name);
 
@@ -16,4 +16,4 @@ void check_adapters(const StoredModel& model);
 // W + scale B A, in fp32.
 StoredModel merged(StoredModel model);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -4,7 +4,7 @@
 
 #include "checkpoints/families/config_entry.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 using nlohmann::json;
@@ -106,4 +106,4 @@ std::vector<std::string> attention_keys() {
   return keys;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

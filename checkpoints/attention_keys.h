@@ -7,7 +7,7 @@
 
 #include "layers/config.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // Whether the code of the paper's authors can compute it: Superlinear, in two steps, at every position, and with none
 // of the settings that a pretrained transformer needs.
@@ -20,4 +20,4 @@ void write_attention_keys(const AttentionSettings& attention, nlohmann::json& ob
 
 std::vector<std::string> attention_keys();
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -10,7 +10,7 @@
 #include "core/paths.h"
 #include "layers/model.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -80,7 +80,7 @@ void copy_into_run(Base& base, const ModelConfig& config, const fs::path& run) {
 }
 
 void take_base(StoredModel& model, Base base) {
-  for (auto* tensors : {&model.weights, &model.extras.passengers}) {
+  for (auto* tensors : {&model.weights, &model.extras.passthrough}) {
     for (StoredTensor& tensor : *tensors) {
       if (base.entries.contains(tensor.name)) tensor = base.entries.at(tensor.name).tensor;
     }
@@ -91,10 +91,10 @@ void take_base(StoredModel& model, Base base) {
 }  // namespace
 
 void choose_base(StoredModel& start, Model& model, const fs::path& run) {
-  if (model.spread().rank != 0) return;  // only the rank that writes has a use for it
+  if (model.parallel().rank != 0) return;  // only the rank that writes has a use for it
   std::set<std::string> unchanging;
   for (const Parameter* parameter : model.parameters()) {
-    if (parameter->frozen && parameter->role != Role::buffer) unchanging.insert(parameter->name);
+    if (parameter->frozen && parameter->role != ParameterRole::buffer) unchanging.insert(parameter->name);
   }
   if (unchanging.empty() || start.weights.empty()) return;
 
@@ -103,7 +103,7 @@ void choose_base(StoredModel& start, Model& model, const fs::path& run) {
     for (const StoredTensor& tensor : start.weights) {
       if (unchanging.contains(tensor.name)) base.entries[tensor.name].tensor = tensor;
     }
-    for (const StoredTensor& tensor : start.extras.passengers) base.entries[tensor.name].tensor = tensor;
+    for (const StoredTensor& tensor : start.extras.passthrough) base.entries[tensor.name].tensor = tensor;
     base.folder = fs::weakly_canonical(fs::absolute(start.path));
   } else if (!is_in_another_run(base.folder, run)) {
     return;
@@ -154,4 +154,4 @@ void check_base(const Base& base) {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

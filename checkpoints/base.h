@@ -6,7 +6,7 @@
 
 #include "checkpoints/stored_model.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // For a run with `model.from`, after load_weights(start, model): fills start.extras.base, for stored_from(). Does
 // nothing if no weight is frozen. A Hugging Face folder is its own base, and a resumed run keeps the base that it has.
@@ -22,4 +22,4 @@ void attach_base(StoredModel& model, const std::filesystem::path& named = {});
 // Verifies the checksums of a base that is chosen or attached.
 void check_base(const Base& base);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -4,15 +4,15 @@
 #include <memory>
 #include <nlohmann/json.hpp>
 
+#include "checkpoints/checksum.h"
 #include "checkpoints/config_json.h"
 #include "checkpoints/hdf5_file.h"
 #include "checkpoints/json_object.h"
-#include "checkpoints/seal.h"
 #include "checkpoints/source_files.h"
 #include "checkpoints/tensor_names.h"
 #include "core/files.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -58,7 +58,7 @@ void write_model(Hdf5Writer& file, const StoredModel& model) {
   file.write_text("config", format_config(model.config));
   file.write_floats("lora_scale", {}, std::vector{static_cast<float>(model.lora_scale)});
   write_extras(file, model.extras);
-  for (const auto* tensors : {&model.weights, &model.extras.passengers}) {
+  for (const auto* tensors : {&model.weights, &model.extras.passthrough}) {
     for (const StoredTensor& tensor : *tensors) {
       if (model.extras.base.entries.contains(tensor.name)) continue;
       write_tensor(file, kWeights, tensor);
@@ -139,7 +139,7 @@ StoredModel read_model(const Reader& file, Index version, const fs::path& checkp
   model.extras.base = read_base(file, checkpoint_folder);
   const auto add = [&](const StoredTensor& tensor) {
     model.extras.dtypes[tensor.name] = tensor.dtype;
-    (is_passenger(tensor.name) ? model.extras.passengers : model.weights).push_back(tensor);
+    (is_passthrough(tensor.name) ? model.extras.passthrough : model.weights).push_back(tensor);
   };
   for (const auto& entry : model.extras.base.entries) add(entry.second.tensor);
   for (const std::string& name : file->list(kWeights)) {
@@ -188,19 +188,19 @@ fs::path folder_of(const fs::path& file) { return fs::weakly_canonical(fs::absol
 void write_checkpoint(const std::filesystem::path& path, const Checkpoint& checkpoint) {
   AtomicFile out(path);
   try {
-    Hdf5Writer file(out.aside(), kSealBytes);
+    Hdf5Writer file(out.temporary_path(), kChecksumHeaderBytes);
     write_contents(file, checkpoint);
     write_base(file, checkpoint.model.extras.base, folder_of(path));
     file.close();
   } catch (const Error& error) {
     throw Error("cannot write {}: {}", path.string(), error.what());
   }
-  out.write(seal_of(out.aside()));
+  out.write(checksum_header_of(out.temporary_path()));
   out.commit();
 }
 
 Checkpoint read_checkpoint(const std::filesystem::path& path) {
-  check_seal(path);
+  verify_checksum(path);
   Checkpoint checkpoint;
   try {
     checkpoint = read_contents(std::make_shared<const Hdf5Reader>(path), folder_of(path));
@@ -212,4 +212,4 @@ Checkpoint read_checkpoint(const std::filesystem::path& path) {
   return checkpoint;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -7,7 +7,7 @@
 
 #include "checkpoints/stored_model.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 inline constexpr Index kCheckpointVersion = 2;
 
@@ -42,4 +42,4 @@ void write_checkpoint(const std::filesystem::path& path, const Checkpoint& check
 // Call attach_base() before reading the weights.
 Checkpoint read_checkpoint(const std::filesystem::path& path);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

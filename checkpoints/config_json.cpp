@@ -7,7 +7,7 @@
 #include "checkpoints/json_object.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 using nlohmann::json;
@@ -120,4 +120,4 @@ std::vector<std::string> config_keys(std::string_view model_type) {
   return {keys.begin(), keys.end()};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

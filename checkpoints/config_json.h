@@ -8,7 +8,7 @@
 #include "checkpoints/attention_keys.h"
 #include "layers/config.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 inline constexpr const char* kAuthorsType = "superlinear-exp";  // of the paper's own checkpoint, a Nemotron-H
 
@@ -28,4 +28,4 @@ std::string format_config(const ModelConfig& config, std::string_view source_jso
 // of them all if `model_type` names none.
 std::vector<std::string> config_keys(std::string_view model_type = {});
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -3,7 +3,7 @@
 #include "kernels/collectives/world.h"
 #include "kernels/memory.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 // The first letter of each message from rank 0. A tensor's number follows, or an error's text.
@@ -22,11 +22,11 @@ std::vector<StoredTensor*> tensors_of(Checkpoint& checkpoint) {
 // Returns the last message.
 std::string lead_writing(std::span<StoredTensor* const> tensors, const std::function<void()>& write) {
   for (std::size_t number = 0; number < tensors.size(); ++number) {
-    if (!tensors[number]->read_piece) continue;
-    tensors[number]->read = [number, read_piece = tensors[number]->read_piece] {
-      std::vector<float> piece = read_piece();
+    if (!tensors[number]->read_shard) continue;
+    tensors[number]->read = [number, read_shard = tensors[number]->read_shard] {
+      std::vector<float> shard = read_shard();
       broadcast(kWanted + std::to_string(number));
-      return join_on_first_rank(std::move(piece));
+      return join_on_first_rank(std::move(shard));
     };
   }
   release_idle_host_memory();  // a whole tensor takes the place of the layers that a step gathers
@@ -45,7 +45,7 @@ std::string serve_writer(std::span<StoredTensor* const> tensors) {
   for (;;) {
     std::string message = broadcast({});
     if (message.front() != kWanted) return message;
-    join_on_first_rank(tensors[std::stoul(message.substr(1))]->read_piece());
+    join_on_first_rank(tensors[std::stoul(message.substr(1))]->read_shard());
   }
 }
 
@@ -66,4 +66,4 @@ void on_first_rank(StoredModel model, const std::function<void(const StoredModel
   on_first_rank(std::move(checkpoint), [&](const Checkpoint& whole) { write(whole.model); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

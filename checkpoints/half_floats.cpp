@@ -2,7 +2,7 @@
 
 #include "kernels/elementwise/elementwise.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 std::vector<std::uint16_t> narrow_to_bf16(std::span<float> values) {
   const Index count = std::ssize(values);
@@ -12,4 +12,4 @@ std::vector<std::uint16_t> narrow_to_bf16(std::span<float> values) {
   return bits;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

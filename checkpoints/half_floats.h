@@ -8,7 +8,7 @@
 #include <span>
 #include <vector>
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 inline float widen_bf16(std::uint16_t bits) { return std::bit_cast<float>(std::uint32_t{bits} << 16); }
 
@@ -34,4 +34,4 @@ inline std::uint16_t narrow_to_fp16(float value) {
   return sign | (bits - (112U << 23) + 0xfff + ((bits >> 13) & 1)) >> 13;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

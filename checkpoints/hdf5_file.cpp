@@ -7,7 +7,7 @@
 
 #include "checkpoints/stored_tensor.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 constexpr const char* kEmptyMark = "empty";
@@ -220,4 +220,4 @@ std::string Hdf5Reader::text_attribute(const std::string& owner, const char* nam
   return text.substr(0, text.find('\0'));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

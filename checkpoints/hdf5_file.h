@@ -12,7 +12,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // Owns one of the library's identifiers.
 class Hdf5Handle {
@@ -65,4 +65,4 @@ class Hdf5Reader {
   std::set<std::string> names_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

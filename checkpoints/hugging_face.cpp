@@ -20,7 +20,7 @@
 #include "core/wrong_files.h"
 #include "kernels/collectives/world.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -141,13 +141,13 @@ StoredModel read_hugging_face(const fs::path& folder) {
   const fs::path weights =
       is_adapted && !holds_weights(model.path) ? adapted_folder(model.path, HubFiles::model) : model.path;
   for (StoredTensor& tensor : read_hugging_face_weights(weights, model.config)) {
-    (is_passenger(tensor.name) ? model.extras.passengers : model.weights).push_back(std::move(tensor));
+    (is_passthrough(tensor.name) ? model.extras.passthrough : model.weights).push_back(std::move(tensor));
   }
   check_tokenizer_is_whole(model);
   if (parse_json_object(model.extras.source_config, kConfigFile).value("model_type", json()) == kAuthorsType) {
     adopt_search_queries(model);
   }
-  for (const auto* tensors : {&model.weights, &model.extras.passengers}) {
+  for (const auto* tensors : {&model.weights, &model.extras.passthrough}) {
     for (const StoredTensor& tensor : *tensors) {
       require(model.extras.dtypes.emplace(tensor.name, tensor.dtype).second, "{} holds the tensor {} twice",
               folder.string(), tensor.name);
@@ -163,4 +163,4 @@ StoredModel read_hugging_face(const fs::path& folder) {
   return model;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

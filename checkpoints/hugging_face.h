@@ -7,7 +7,7 @@
 
 #include "checkpoints/stored_model.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // Our one file in an export: a JSON object that tells `eval` how the model's prompts were made.
 inline constexpr const char* kExportNotes = "spantrain.json";
@@ -35,4 +35,4 @@ struct HuggingFaceOptions {
 void write_hugging_face(const std::filesystem::path& folder, const StoredModel& model,
                         const HuggingFaceOptions& options = {});
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -14,7 +14,7 @@
 #include "checkpoints/tensor_names.h"
 #include "core/files.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -37,7 +37,7 @@ DType exported_dtype(const StoredTensor& tensor, std::optional<DType> wanted) {
 }
 
 std::vector<StoredTensor> exported_tensors(const StoredModel& model, std::optional<DType> dtype) {
-  std::vector<StoredTensor> tensors = model.extras.passengers;
+  std::vector<StoredTensor> tensors = model.extras.passthrough;
   for (StoredTensor& tensor : merged(model).weights) {
     const std::optional<std::string> name = exported_name(model, tensor.name);
     if (!name) continue;
@@ -52,7 +52,7 @@ std::vector<StoredTensor> exported_tensors(const StoredModel& model, std::option
 const char* main_dtype(const std::vector<StoredTensor>& tensors) {
   std::map<DType, Index> elements{{DType::fp32, 0}};
   for (const StoredTensor& tensor : tensors) {
-    if (!is_passenger(tensor.name)) elements[tensor.dtype] += element_count(tensor.shape);
+    if (!is_passthrough(tensor.name)) elements[tensor.dtype] += element_count(tensor.shape);
   }
   const DType most = std::ranges::max_element(elements, {}, [](const auto& pair) { return pair.second; })->first;
   return most == DType::fp32 ? "float32" : most == DType::bf16 ? "bfloat16" : "float16";
@@ -191,11 +191,11 @@ void write_hugging_face(const fs::path& folder, const StoredModel& model, const 
   notes["files"] = names;
   files[kExportNotes] = text_of(notes);
 
-  write_folder(folder, replaced_files(folder, names), [&](const fs::path& aside) {
-    for (const std::string& name : large_files) copy_large_file(model.extras.source_folder / name, aside / name);
-    for (const auto& [name, text] : files) write_file(aside / name, text);
-    for (const auto& [name, part] : shards) write_safetensors(aside / name, part);
+  write_folder(folder, replaced_files(folder, names), [&](const fs::path& temporary) {
+    for (const std::string& name : large_files) copy_large_file(model.extras.source_folder / name, temporary / name);
+    for (const auto& [name, text] : files) write_file(temporary / name, text);
+    for (const auto& [name, part] : shards) write_safetensors(temporary / name, part);
   });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -5,7 +5,7 @@
 
 #include "core/json_text.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 nlohmann::json parse_json_object(std::string_view text, std::string_view where) {
   if (const auto excess = json_excess(text)) throw InputError("{}: the JSON is {}", where, *excess);
@@ -38,4 +38,4 @@ std::map<Index, std::string> added_tokens(std::string_view tokenizer) {
   return tokens;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

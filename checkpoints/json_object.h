@@ -9,7 +9,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // Anything but an object is an InputError that starts with `where`. A bare Infinity or NaN, which is not JSON,
 // becomes {"__float__": "Infinity"}, as transformers spells it.
@@ -21,4 +21,4 @@ std::optional<Index> as_count(const nlohmann::json& value);
 // By id, the added tokens of a tokenizer.json. None if the text is not one.
 std::map<Index, std::string> added_tokens(std::string_view tokenizer);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

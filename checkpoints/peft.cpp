@@ -12,7 +12,7 @@
 #include "core/paths.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -162,4 +162,4 @@ void apply_peft_adapter(const fs::path& folder, StoredModel& model) {
   model = merged(std::move(model));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -5,7 +5,7 @@
 
 #include "checkpoints/stored_model.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 inline constexpr const char* kAdapterConfigFile = "adapter_config.json";
 inline constexpr const char* kAdapterWeightsFile = "adapter_model.safetensors";
@@ -19,4 +19,4 @@ std::filesystem::path base_of_peft_adapter(const std::filesystem::path& folder);
 // Refuses, by name, the variants of LoRA that compute anything else.
 void apply_peft_adapter(const std::filesystem::path& folder, StoredModel& model);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -8,7 +8,7 @@
 #include "core/terminal.h"
 #include "kernels/collectives/world.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -67,4 +67,4 @@ void prune_checkpoints(const fs::path& run, Index step, Index keep, const std::s
   remove_partials(run / kFolder);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -8,7 +8,7 @@
 #include <set>
 #include "checkpoints/checkpoint.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 std::filesystem::path checkpoint_path(const std::filesystem::path& run, Index step);
 
@@ -23,4 +23,4 @@ std::optional<Checkpoint> read_newest_checkpoint(const std::filesystem::path& ru
 // behind.
 void prune_checkpoints(const std::filesystem::path& run, Index step, Index keep, const std::set<Index>& spared = {});
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

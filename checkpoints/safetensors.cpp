@@ -13,7 +13,7 @@
 #include "core/text.h"
 #include "core/wrong_files.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -234,4 +234,4 @@ std::string format_shard_index(const Shards& shards) {
   return index.dump(2) + "\n";
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -8,7 +8,7 @@
 
 #include "checkpoints/stored_tensor.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 inline constexpr const char* kWeightsFile = "model.safetensors";
 inline constexpr const char* kShardIndex = "model.safetensors.index.json";
@@ -29,4 +29,4 @@ using Shards = std::map<std::string, std::vector<StoredTensor>>;
 Shards split_into_shards(std::vector<StoredTensor> tensors, Index shard_bytes);
 std::string format_shard_index(const Shards& shards);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

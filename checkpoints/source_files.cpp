@@ -13,7 +13,7 @@
 #include "core/terminal.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -156,4 +156,4 @@ std::vector<std::string> available_large_files(const ModelExtras& extras) {
   return available;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

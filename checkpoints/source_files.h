@@ -6,7 +6,7 @@
 
 #include "checkpoints/stored_model.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 inline constexpr const char* kConfigFile = "config.json";
 inline constexpr const char* kTokenizerFile = "tokenizer.json";
@@ -32,4 +32,4 @@ void read_tokenizer_files(const std::filesystem::path& folder, ModelExtras& extr
 // Those of extras.large_files that can still be had. Warns of the others on standard error.
 std::vector<std::string> available_large_files(const ModelExtras& extras);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

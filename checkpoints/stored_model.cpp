@@ -10,7 +10,7 @@
 #include "layers/model.h"
 #include "layers/search.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 // Absent search queries included.
@@ -84,7 +84,7 @@ DType export_dtype(const ModelExtras& extras, const std::string& name) {
 StoredTensor stored_from(const Parameter& parameter, const Tensor& owned, DType dtype) {
   StoredTensor tensor{parameter.name, parameter.shape, dtype, [owned] { return owned.download(); }};
   if (parameter.sharded) {
-    tensor.read_piece = std::exchange(tensor.read, [name = parameter.name]() -> std::vector<float> {
+    tensor.read_shard = std::exchange(tensor.read, [name = parameter.name]() -> std::vector<float> {
       throw Error("{} is sharded, and no rank can read it alone", name);
     });
   }
@@ -112,7 +112,7 @@ Tuning with_room_for(const StoredModel& stored, Tuning tuning) {
 }
 
 void check_weights(const StoredModel& stored) {
-  Model outline(stored.config, Device::rehearsal);
+  Model outline(stored.config, Device::meta);
   check_against(stored, parameters_by_name(outline));
 }
 
@@ -130,7 +130,7 @@ void load_weights(const StoredModel& stored, Model& model, std::uint64_t seed) {
     match.mapped()->present = true;
   }
   for (const auto& [name, parameter] : unloaded) {
-    if (parameter->role == Role::adapter) parameter->initialise(seed);
+    if (parameter->role == ParameterRole::adapter) parameter->initialise(seed);
   }
 }
 
@@ -141,7 +141,7 @@ void set_attention(StoredModel& stored, const AttentionSettings& settings, std::
   if (settings.search_levels() == 0 ||
       (before.search_levels() >= settings.search_levels() && before.layers == settings.layers))
     return;
-  Model outline(stored.config, Device::rehearsal);
+  Model outline(stored.config, Device::meta);
   for (const Parameter* parameter : outline.parameters()) {
     const Index level = search_level(parameter->name);
     if (level == 0 || std::ranges::count(stored.weights, parameter->name, &StoredTensor::name) > 0) continue;
@@ -160,4 +160,4 @@ void set_attention(StoredModel& stored, const AttentionSettings& settings, std::
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -8,14 +8,9 @@
 #include <vector>
 
 #include "checkpoints/stored_tensor.h"
-#include "layers/config.h"
-#include "layers/tuning.h"
+#include "layers/model.h"
 
-namespace spantrain {
-
-class Model;
-class Tensor;
-struct Parameter;
+namespace spantrain::inline checkpoints {
 
 // The folder in which a run's frozen weights lie, so that its checkpoints need not hold them (checkpoints/base.h).
 struct Base {
@@ -38,7 +33,7 @@ struct ModelExtras {
   std::vector<std::string> large_files;             // more of them, which stay there until an export copies them
   std::map<std::string, DType> dtypes;              // by name, the types that tensors came with
   std::map<std::string, std::string> search_names;  // by our name, a search query's name in a superlinear-exp folder
-  std::vector<StoredTensor> passengers;             // mtp.*: never computed with, never changed
+  std::vector<StoredTensor> passthrough;            // mtp.*: never computed with, never changed
   Base base;
 };
 
@@ -71,4 +66,4 @@ void load_weights(const StoredModel& stored, Model& model, std::uint64_t seed = 
 // As Model::set_attention(), with the same search queries for the same seed.
 void set_attention(StoredModel& stored, const AttentionSettings& settings, std::uint64_t seed);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

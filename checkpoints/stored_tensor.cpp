@@ -8,7 +8,7 @@
 #include "checkpoints/half_floats.h"
 #include "core/files.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 // The bytes need not be aligned.
@@ -71,4 +71,4 @@ std::vector<float> StoredTensor::values() const {
   return result;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -11,10 +11,9 @@
 #include <vector>
 
 #include "core/dtype.h"
+#include "core/files.h"
 
-namespace spantrain {
-
-class MappedFile;
+namespace spantrain::inline checkpoints {
 
 // Elements as they lie in a mapped file.
 struct MappedElements {
@@ -34,7 +33,7 @@ struct StoredTensor {
   std::function<std::vector<float>()> read;             // row-major, widened; keeps its file open
   std::optional<MappedElements> mapped = std::nullopt;  // what read() widens, if it comes straight from a file
   // This rank's elements, if the tensor is sharded. read() then works only within on_first_rank().
-  std::function<std::vector<float>()> read_piece = nullptr;
+  std::function<std::vector<float>()> read_shard = nullptr;
 
   // read(), checked against the shape.
   std::vector<float> values() const;
@@ -48,4 +47,4 @@ std::optional<DType> float_type_named(std::string_view name);
 // For example "[320, 48]".
 std::string format_shape(std::span<const Index> shape);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

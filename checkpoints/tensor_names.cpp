@@ -6,7 +6,7 @@
 #include "layers/attention_settings.h"
 #include "layers/search.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 Index search_level(std::string_view name) {
   if (name.find(".search_proj") == std::string_view::npos) return 0;
@@ -52,4 +52,4 @@ void adopt_search_queries(StoredModel& model) {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

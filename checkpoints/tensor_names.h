@@ -7,7 +7,7 @@
 
 #include "checkpoints/stored_model.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 inline constexpr std::string_view kSearchQuery = ".search_proj.weight";
 
@@ -16,7 +16,7 @@ Index search_level(std::string_view name);
 inline bool is_search_query(std::string_view name) { return search_level(name) > 0; }
 inline bool is_router_bias(std::string_view name) { return name.ends_with(".e_score_correction_bias"); }
 // Of multi-token prediction, which we carry and do not compute.
-inline bool is_passenger(std::string_view name) { return name.starts_with("mtp."); }
+inline bool is_passthrough(std::string_view name) { return name.starts_with("mtp."); }
 
 // In a superlinear-exp folder, an attention layer's search query is its one extra matrix of q_proj's shape. Gives
 // those our name, and notes theirs in model.extras.search_names.
@@ -25,4 +25,4 @@ void adopt_search_queries(StoredModel& model);
 // What an export calls one of the model's weights. Nothing for a search query that is not in use.
 std::optional<std::string> exported_name(const StoredModel& model, const std::string& name);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -12,7 +12,7 @@
 #include "kernels/threads.h"
 #include "layers/mamba.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct Timing {
@@ -178,4 +178,4 @@ void add_bench(Program& program) {
   command.runs_on_all_ranks([options] { run_bench(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

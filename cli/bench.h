@@ -4,7 +4,7 @@
 #include "cli/commands.h"
 #include "kernels/device.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 
 struct BenchOptions {
   std::string kernel;  // attention, mamba, linear, step or inference
@@ -24,4 +24,4 @@ struct BenchOptions {
 void bench_step(const BenchOptions& options, Device device);
 void bench_inference(const BenchOptions& options, Device device);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

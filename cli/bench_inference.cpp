@@ -9,7 +9,7 @@
 #include "core/text.h"
 #include "inference/open_model.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 constexpr Index kPrefillChunk = 32768;
@@ -96,4 +96,4 @@ void bench_inference(const BenchOptions& options, Device device) {
              join(points, ", "), memory_use(device).peak, attention, precision, skips_rows);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

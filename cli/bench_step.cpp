@@ -11,7 +11,7 @@
 #include "trainer/step/time_profile.h"
 #include "trainer/step/trainer.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 
 void bench_step(const BenchOptions& options, Device device) {
   Recipe recipe = load_recipe(options.recipe.empty() ? "demo" : options.recipe, options.engine.sets);
@@ -58,4 +58,4 @@ void bench_step(const BenchOptions& options, Device device) {
   if (options.profile) fmt::print("{}", profile_table(profile, measure_ceilings(device, recipe.tuning.precision)));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

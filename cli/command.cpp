@@ -11,7 +11,7 @@
 #include "distributed/ranks.h"
 #include "kernels/threads.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 constexpr Index kMostThreads = 4096;
@@ -123,4 +123,4 @@ bool output_has_no_reader() {
   return poll(&output, 1, 0) == 1 && (output.revents & (POLLERR | POLLHUP)) != 0;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -21,7 +21,7 @@ class App;
 class Option;
 }  // namespace CLI
 
-namespace spantrain {
+namespace spantrain::inline cli {
 
 inline constexpr const char* kModelHelp = "A run folder, a checkpoint file, a Hugging Face folder or hf://OWNER/NAME";
 inline constexpr const char* kRecipeHelp = "A YAML file, or the name of a shipped recipe";
@@ -134,4 +134,4 @@ class Command {
 // Whether standard output is a pipe whose reader has left.
 bool output_has_no_reader();
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -2,7 +2,7 @@
 
 #include "inference/devices.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 
 int run_command_line(const std::vector<std::string>& arguments) {
   Program program("spantrain " SPANTRAIN_VERSION " (back ends: " + back_ends() + ")");
@@ -22,4 +22,4 @@ int run_command_line(const std::vector<std::string>& arguments) {
   return program.run(arguments);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

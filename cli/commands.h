@@ -6,7 +6,7 @@
 
 #include "cli/command.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 
 void add_train(Program& program);
 void add_plan(Program& program);
@@ -24,4 +24,4 @@ void add_selftest(Program& program);
 // Runs the command that `arguments` name, and returns its exit status. A command fails by throwing (core/error.h).
 int run_command_line(const std::vector<std::string>& arguments);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -6,7 +6,7 @@
 #include "data/ruler_generator.h"
 #include "inference/open_model.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct DataOptions {
@@ -62,4 +62,4 @@ void add_data(Program& program) {
   command.runs([options] { run_data(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -9,7 +9,7 @@
 #include "inference/open_model.h"
 #include "trainer/eval/suite.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct EvalOptions {
@@ -95,7 +95,7 @@ void run_eval(const EvalOptions& options) {
   Device device = Device::cpu;
   on_each_rank([&] { device = open_device(options.engine.device); });
   const OpenedModel opened = open_model_on_ranks(options.model, device, sets, sharding);
-  if (opened.model->spread().sharding == Sharding::full) join_devices(device);
+  if (opened.model->parallel().sharding == Sharding::full) join_devices(device);
   EvalSuite suite;
   on_each_rank([&] { suite = suite_of(options, opened); });
   opened.warn_of_unreachable_keys(suite.longest());
@@ -140,4 +140,4 @@ void add_eval(Program& program) {
   command.runs_on_all_ranks([options] { run_eval(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

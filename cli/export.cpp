@@ -5,7 +5,7 @@
 #include "inference/open_model.h"
 #include "trainer/run/idle_settings.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct ExportOptions {
@@ -52,4 +52,4 @@ void add_export(Program& program) {
   command.runs([options] { run_export(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -12,7 +12,7 @@
 #include "inference/explanation.h"
 #include "inference/open_model.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct GenerateOptions {
@@ -88,4 +88,4 @@ void add_generate(Program& program) {
   });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -8,7 +8,7 @@
 #include "core/terminal.h"
 #include "inference/open_model.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct InspectOptions {
@@ -64,7 +64,7 @@ void add_base_facts(StoredModel& model, OrderedJson& facts) {
 // By name.
 std::map<std::string, OrderedJson> tensor_facts(const StoredModel& model) {
   std::map<std::string, OrderedJson> facts;
-  for (const auto* tensors : {&model.weights, &model.extras.passengers}) {
+  for (const auto* tensors : {&model.weights, &model.extras.passthrough}) {
     for (const StoredTensor& tensor : *tensors) {
       facts[tensor.name] = {{"name", tensor.name},
                             {"shape", tensor.shape},
@@ -120,4 +120,4 @@ void add_inspect(Program& program) {
   command.runs([options] { run_inspect(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

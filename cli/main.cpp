@@ -11,7 +11,7 @@
 #include "distributed/ranks.h"
 #include "kernels/device.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 // As under `| head`: the reader has all that it wanted, so there is nothing to complain of.
@@ -39,7 +39,7 @@ void restart_with_short_spins(char** argv) {
 }
 
 }  // namespace
-}  // namespace spantrain
+}  // namespace spantrain::inline cli
 
 int main(int argc, char** argv) {
   spantrain::fill_closed_streams();

@@ -13,7 +13,7 @@
 #include "trainer/step/estimate.h"
 #include "trainer/step/time_profile.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct PlanOptions {
@@ -111,7 +111,7 @@ void print_costs(const Recipe& recipe, const Plan& plan, const DiskUse& disk, De
 void run_plan(const PlanOptions& options) {
   require(options.ranks <= kMostRanks, "--ranks: {} is more than the limit of {}", options.ranks, kMostRanks);
   const auto ranks = static_cast<int>(options.ranks);
-  const Device device = open_device_to_rehearse(options.engine.device);
+  const Device device = open_device_for_dry_run(options.engine.device);
   const Recipe recipe = load_recipe(options.recipe, options.engine.sets);
   const Plan plan = plan_for(recipe, options.memory ? *options.memory : memory_budget(device, ranks), ranks);
   const DiskUse disk = disk_use(recipe, plan);
@@ -151,4 +151,4 @@ void add_plan(Program& program) {
   command.runs([options] { run_plan(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -9,7 +9,7 @@
 #include "trainer/run/load_recipe.h"
 #include "trainer/step/batches.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct PreviewOptions {
@@ -89,4 +89,4 @@ void add_preview(Program& program) {
   command.runs([options] { run_preview(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

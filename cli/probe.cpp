@@ -9,7 +9,7 @@
 #include "inference/devices.h"
 #include "inference/open_model.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct ProbeOptions {
@@ -138,4 +138,4 @@ void add_probe(Program& program) {
   command.runs([options] { run_probe(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -8,7 +8,7 @@
 #include "inference/open_model.h"
 #include "trainer/run/load_recipe.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct SelftestOptions {
@@ -85,4 +85,4 @@ void add_selftest(Program& program) {
   command.runs([options] { run_selftest(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -4,7 +4,7 @@
 #include "data/tokenizer.h"
 #include "inference/open_model.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct TokenizeOptions {
@@ -32,4 +32,4 @@ void add_tokenize(Program& program) {
   command.runs([options] { run_tokenize(*options); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

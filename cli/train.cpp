@@ -13,7 +13,7 @@
 #include "trainer/run/run.h"
 #include "trainer/run/starting_state.h"
 
-namespace spantrain {
+namespace spantrain::inline cli {
 namespace {
 
 struct TrainOptions {
@@ -186,4 +186,4 @@ void add_train(Program& program) {
   command.runs_on_all_ranks([options, &program] { program.set_status(run_train(*options)); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline cli

@@ -65,7 +65,7 @@ function(spantrain_cuda_library target)
   endif()
   add_library(${target} OBJECT ${tensor_core_sources} ${other_sources})
   keep_ptx(${target} ${tensor_core_sources})
-  # Editors and clang-tidy read these files as the stand-in's build does.
+  # Editors and clang-tidy read these files as the emulator's build does.
   set_target_properties(${target} PROPERTIES EXPORT_COMPILE_COMMANDS OFF UNITY_BUILD OFF)
   spantrain_source_options(${target})
   target_link_libraries(${target} PUBLIC spantrain_core CUDA::cudart_static ${CMAKE_DL_LIBS})

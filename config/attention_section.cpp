@@ -4,7 +4,7 @@
 
 #include "layers/attention_settings.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 // A new number of steps brings its exponents. It is read first, so the keys beside it have the last word.
@@ -79,4 +79,4 @@ Field attention_field(AttentionRecipe& attention) {
   });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

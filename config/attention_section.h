@@ -4,8 +4,8 @@
 #include "config/fields.h"
 #include "config/recipe.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 Field attention_field(AttentionRecipe& attention);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

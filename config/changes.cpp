@@ -15,7 +15,7 @@
 #include "data/needles/key_words.h"
 #include "data/prose.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 namespace fs = std::filesystem;
@@ -240,4 +240,4 @@ bool has_same_stages(RecipeVersion before, RecipeVersion now) {
   return before.recipe.stages.size() == now.recipe.stages.size() && comparison.differences().empty();
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -6,7 +6,7 @@
 
 #include "config/recipe.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 // By path, a digest of what a file or folder holds. It tells a moved file from another one, and an edited one.
 using Fingerprints = std::map<std::string, std::string>;
@@ -26,4 +26,4 @@ void check_changes(RecipeVersion before, RecipeVersion now, Index stage, Index s
 // Whether both have the same stages, begun or not, apart from where each ends.
 bool has_same_stages(RecipeVersion before, RecipeVersion now);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -8,7 +8,7 @@
 #include "data/prompt_template.h"
 #include "data/rows/columns.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 std::vector<WeightedTask> read_tasks(const Node& node) {
@@ -203,4 +203,4 @@ std::vector<Node> file_nodes(const Node& node) {
   return paths;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -5,7 +5,7 @@
 #include "config/recipe.h"
 #include "data/settings.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 Field data_field(DataSettings& data);
 // As the recipe was read before there was a `data.version`.
@@ -18,4 +18,4 @@ Field wording_field(std::string& wording);
 // One node for each path that the value of a `file` key names.
 std::vector<Node> file_nodes(const Node& node);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -6,7 +6,7 @@
 
 #include "config/data_section.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 bool is_empty_list(const Node& node) { return node.is(Node::Kind::list) && node.children.empty(); }
@@ -153,4 +153,4 @@ std::string describe_grid(const EvalRecipe& eval) {
                      eval.wording == kRulerWording ? "" : ", wording " + eval.wording);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -4,7 +4,7 @@
 #include "config/fields.h"
 #include "config/recipe.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 // What `eval` leaves open is taken from the last stage, so the model and the stages must be read first.
 Field eval_field(Recipe& recipe);
@@ -14,4 +14,4 @@ std::string describe_eval(EvalRecipe eval);
 // The same for the score on the tasks alone. It leaves out the haystack's path, which changes when files move.
 std::string describe_grid(const EvalRecipe& eval);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -8,7 +8,7 @@
 #include "core/paths.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 constexpr Index kLargestCount = Index{1} << 40;
@@ -209,4 +209,4 @@ Field checked_section(std::string key, const Fields& fields, const std::function
   return field;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

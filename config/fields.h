@@ -12,7 +12,7 @@
 #include "config/node.h"
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 struct Field {
   std::string key;
@@ -76,4 +76,4 @@ Field choice_field(std::string key, Enum& value, const std::vector<std::string>&
           [&value, names] { return Node::plain(names[static_cast<std::size_t>(value)]); }};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -4,7 +4,7 @@
 
 #include "checkpoints/config_json.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 // Spells numbers and booleans as JSON does, and quotes all else.
@@ -103,4 +103,4 @@ void describe_absent_model(const Node& section, Recipe& recipe) {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

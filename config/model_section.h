@@ -4,7 +4,7 @@
 #include "config/fields.h"
 #include "config/recipe.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 Field model_field(Recipe& recipe);
 
@@ -14,4 +14,4 @@ void check_description(const Node& section, const ModelConfig& config);
 // For a `from` that is not on this machine: fills in the recipe's model from the keys beside it, or refuses.
 void describe_absent_model(const Node& section, Recipe& recipe);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -5,7 +5,7 @@
 #include "core/text.h"
 #include "core/utf8.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 // Valid in both YAML and JSON.
@@ -127,4 +127,4 @@ std::map<std::string, std::string> flatten(const Node& map) {
   return values;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -11,7 +11,7 @@
 
 #include "core/error.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 struct Node {
   enum class Kind : std::uint8_t { null, scalar, list, map };
@@ -60,4 +60,4 @@ std::string json_text(const Node& node);
 // By dotted key, the flow text of everything in `map` that is not itself a map.
 std::map<std::string, std::string> flatten(const Node& map);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

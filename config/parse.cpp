@@ -10,7 +10,7 @@
 #include "core/index.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 // Aliases can make a short text stand for an endless tree.
@@ -262,4 +262,4 @@ bool sets_key(std::span<const std::string> sets, std::string_view dotted_key) {
   return node != nullptr;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

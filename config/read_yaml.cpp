@@ -7,7 +7,7 @@
 #include "core/text.h"
 #include "core/utf8.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 constexpr Index kLargestRecipe = Index{16} << 20;
@@ -64,4 +64,4 @@ Node read_yaml(const std::filesystem::path& path) {
   return parse_recipe_file(decode_text(bytes, path.native()), path);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

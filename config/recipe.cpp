@@ -13,7 +13,7 @@
 #include "core/text.h"
 #include "data/files/list_files.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 namespace fs = std::filesystem;
@@ -164,4 +164,4 @@ std::string stage_label(const Recipe& recipe, Index stage) {
   return name.empty() ? fmt::format("stage {}", stage) : fmt::format("stage {} ({})", stage, printable_line(name));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

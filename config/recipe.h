@@ -13,10 +13,10 @@
 #include "config/node.h"
 #include "data/settings.h"
 #include "layers/config.h"
-#include "layers/spread.h"
+#include "layers/parallel_config.h"
 #include "layers/tuning.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 enum class Recompute : std::uint8_t { automatic, on, off };
 enum class Schedule : std::uint8_t { cosine, linear, constant };
@@ -169,4 +169,4 @@ std::string stage_label(const Recipe& recipe, Index stage);
 // Rounded up, but not for an error of rounding, as in 0.07 x 100.
 Index whole_steps(double steps);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -3,7 +3,7 @@
 #include "config/data_section.h"
 #include "kernels/device.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 Node list_of(const std::vector<std::string>& words) {
@@ -38,7 +38,7 @@ Field recompute_field(Recompute& recompute) {
 Field precision_field(DType& precision) {
   const auto read = [&precision](const Node& node) {
     const auto choice = read_choice(node, {"fp32", "bf16", "auto"});
-    precision = choice == 0 ? DType::fp32 : choice == 1 ? DType::bf16 : fastest_precision(imitated(Device::rehearsal));
+    precision = choice == 0 ? DType::fp32 : choice == 1 ? DType::bf16 : fastest_precision(imitated(Device::meta));
   };
   return {"precision", read, [&precision] { return Node::plain(precision == DType::fp32 ? "fp32" : "bf16"); }};
 }
@@ -121,4 +121,4 @@ Fields model_settings_fields(ModelSettings& settings) {
   return fields;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

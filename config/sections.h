@@ -5,7 +5,7 @@
 #include "config/fields.h"
 #include "config/recipe.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 Field optimizer_field(OptimizerRecipe& optimizer);
 Field moe_field(MoeRecipe& moe);
@@ -13,4 +13,4 @@ Field moe_field(MoeRecipe& moe);
 Fields tuning_fields(Tuning& tuning);
 Fields model_settings_fields(ModelSettings& settings);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -5,7 +5,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 namespace fs = std::filesystem;
@@ -46,4 +46,4 @@ bool is_shipped(const fs::path& recipe) {
   return fs::equivalent(recipe, shipped_folder() / recipe.filename(), ignored);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -4,7 +4,7 @@
 #include <filesystem>
 #include <string>
 
-namespace spantrain {
+namespace spantrain::inline config {
 
 // The file of that path if there is one, else the shipped recipe of that name, else an InputError.
 std::filesystem::path find_recipe(const std::string& path_or_name);
@@ -12,4 +12,4 @@ std::filesystem::path find_recipe(const std::string& path_or_name);
 // Whether this file is one of the shipped recipes, and not a user's own.
 bool is_shipped(const std::filesystem::path& recipe);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -7,7 +7,7 @@
 #include "core/text.h"
 #include "layers/attention_settings.h"
 
-namespace spantrain {
+namespace spantrain::inline config {
 namespace {
 
 // Token ids live in host memory, outside of the pool and its estimate.
@@ -190,4 +190,4 @@ Field stages_field(Recipe& recipe) {
   return {"stages", read, write};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline config

@@ -6,7 +6,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 enum class DType : std::uint8_t { fp32, bf16, fp16, int64 };
 
@@ -17,4 +17,4 @@ constexpr std::string_view name_of(DType dtype) {
   return kNames[static_cast<int>(dtype)];
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

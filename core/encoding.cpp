@@ -4,7 +4,7 @@
 
 #include "core/utf8.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 // LF, CRLF and a lone CR each count once.
@@ -100,4 +100,4 @@ void refuse_zero_bytes(std::string_view text, std::string_view where, Index line
                    where, line + count_line_ends(text.substr(0, zero)));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -6,7 +6,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 // UTF-8, UTF-16 or UTF-32. A code page is never guessed: nothing in a file says which one it is.
 struct Encoding {
@@ -25,4 +25,4 @@ struct Encoding {
 // An InputError if decoded `text`, which starts on that line, has a zero byte.
 void refuse_zero_bytes(std::string_view text, std::string_view where, Index line = 1);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

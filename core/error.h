@@ -6,7 +6,7 @@
 #include <stdexcept>
 #include <utility>
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 // Anything that is not the input's fault: exit status 1.
 class Error : public std::runtime_error {
@@ -32,4 +32,4 @@ void require(bool condition, fmt::format_string<Args...> message, Args&&... args
   if (!condition) throw InputError(message, std::forward<Args>(args)...);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

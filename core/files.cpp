@@ -6,10 +6,10 @@
 
 #include <cerrno>
 
-#include "core/aside.h"
 #include "core/error.h"
+#include "core/temporary_path.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 namespace fs = std::filesystem;
@@ -20,22 +20,22 @@ bool write_at(int descriptor, std::string_view bytes, off_t place) {
 
 }  // namespace
 
-AtomicFile::AtomicFile(const fs::path& path) : path_(path), aside_(path) {
+AtomicFile::AtomicFile(const fs::path& path) : path_(path), temporary_path_(path) {
   std::error_code unknown;
   const fs::file_status status = fs::status(path, unknown);
   require(!fs::is_directory(status), "cannot write {}: it is a folder; name a file", path.string());
   const bool direct = fs::is_other(status);
   if (!direct) {
     path_ = resolved_output(path);
-    aside_ = partial_path(writable_ancestor(path_.parent_path(), path), path_);
+    temporary_path_ = partial_path(writable_ancestor(path_.parent_path(), path), path_);
   }
-  descriptor_ = open(aside_.c_str(), O_WRONLY | O_CLOEXEC | (direct ? 0 : O_CREAT | O_EXCL), 0666);
+  descriptor_ = open(temporary_path_.c_str(), O_WRONLY | O_CLOEXEC | (direct ? 0 : O_CREAT | O_EXCL), 0666);
   ensure(descriptor_ >= 0, "cannot write {}: {}", path.string(), last_error());
 }
 
 AtomicFile::~AtomicFile() {
   close(descriptor_);
-  if (aside_ != path_) unlink(aside_.c_str());
+  if (temporary_path_ != path_) unlink(temporary_path_.c_str());
 }
 
 void AtomicFile::write(std::string_view bytes) {
@@ -44,10 +44,10 @@ void AtomicFile::write(std::string_view bytes) {
 }
 
 void AtomicFile::commit() {
-  if (aside_ == path_) return;
+  if (temporary_path_ == path_) return;
   if (fsync(descriptor_) != 0) throw Error("cannot write {}: {}", path_.string(), last_error());
-  move_into_place(aside_, path_);
-  aside_ = path_;
+  move_into_place(temporary_path_, path_);
+  temporary_path_ = path_;
 }
 
 void write_file(const fs::path& path, std::string_view bytes) {
@@ -104,4 +104,4 @@ void MappedFile::release(std::string_view part) const {
 
 std::string read_bytes(const fs::path& path) { return std::string(MappedFile(path).bytes()); }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -7,10 +7,10 @@
 #include <string_view>
 #include <vector>
 
-namespace spantrain {
+namespace spantrain::inline core {
 
-// Written aside; commit() syncs it and renames it to `path`, making missing folders. Without commit(), nothing is
-// left and an earlier file is untouched. A device or a pipe is written directly.
+// Written to a temporary path; commit() syncs it and renames it to `path`, making missing folders. Without commit(),
+// nothing is left and an earlier file is untouched. A device or a pipe is written directly.
 class AtomicFile {
  public:
   explicit AtomicFile(const std::filesystem::path& path);
@@ -21,12 +21,12 @@ class AtomicFile {
   // Appends, without buffering.
   void write(std::string_view bytes);
   // Where the bytes are until commit(), for a library that opens files by name.
-  const std::filesystem::path& aside() const { return aside_; }
+  const std::filesystem::path& temporary_path() const { return temporary_path_; }
   void commit();
 
  private:
   std::filesystem::path path_;
-  std::filesystem::path aside_;
+  std::filesystem::path temporary_path_;
   int descriptor_ = -1;
 };
 
@@ -49,7 +49,7 @@ class GrowingFile {
   int descriptor_;
 };
 
-// Whether this is the name of something written aside, as a killed process leaves behind.
+// Whether this is the name of a temporary file or folder, such as a killed process leaves behind.
 bool is_partial(const std::filesystem::path& path);
 // Removes those in `folder`, but for a folder that write_folder() is known to be filling.
 void remove_partials(const std::filesystem::path& folder);
@@ -63,10 +63,10 @@ struct FolderKind {
 // Throws an InputError if `folder` cannot be written, or holds one of the kind's files without its marker.
 void check_output_folder(const std::filesystem::path& folder, const FolderKind& kind);
 
-// `fill` writes into an empty folder aside, whose files then take the place of an earlier output's. Other files in
+// `fill` writes into an empty temporary folder, whose files then take the place of an earlier output's. Other files in
 // `folder` stay. If it throws, nothing has changed; nor if a signal that ends the program comes while `fill` writes.
 void write_folder(const std::filesystem::path& folder, const FolderKind& kind,
-                  const std::function<void(const std::filesystem::path& aside)>& fill);
+                  const std::function<void(const std::filesystem::path& temporary)>& fill);
 
 // A whole regular file, read-only. One that cannot be opened is an InputError.
 class MappedFile {
@@ -87,4 +87,4 @@ class MappedFile {
 // The bytes of a regular file as they are.
 std::string read_bytes(const std::filesystem::path& path);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

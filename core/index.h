@@ -6,7 +6,7 @@
 
 #include "core/error.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 using Index = std::int64_t;
 
@@ -38,4 +38,4 @@ inline Index element_count(std::span<const Index> shape) {
   return count;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

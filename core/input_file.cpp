@@ -9,9 +9,9 @@
 #include <cstdlib>
 #include <utility>
 
-#include "core/aside.h"
+#include "core/temporary_path.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 constexpr Index kPipeBlock = 1 << 16;
@@ -113,4 +113,4 @@ std::string read_at_most(const std::filesystem::path& path, Index most_bytes) {
   return bytes;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 class InputFile {
  public:
@@ -36,4 +36,4 @@ class InputFile {
 // The bytes of a file or a pipe. A file of more than `most_bytes` is refused unread.
 std::string read_at_most(const std::filesystem::path& path, Index most_bytes);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -5,7 +5,7 @@
 #include "core/text.h"
 #include "core/wrong_files.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 // The place after the string, or else the one character, that starts at `at`. Past the end if a string is not closed.
@@ -88,4 +88,4 @@ std::string_view json_member(std::string_view text, std::string_view key) {
   return {};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 struct JsonLimits {
   Index depth = 64;  // copying and printing JSON recurse
@@ -30,4 +30,4 @@ std::string respell_bare_floats(std::string_view text, std::string_view spelling
 // The list or object under `key` in the outermost object; empty if there is none.
 std::string_view json_member(std::string_view text, std::string_view key);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -6,7 +6,7 @@
 #include "core/input_file.h"
 #include "core/wrong_files.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 constexpr Index kLineBlock = 1 << 16;  // whole units of any encoding
@@ -91,4 +91,4 @@ std::string LineFile::line(const LinePlace& place) const {
   return encoding_.decode(std::move(bytes), name_, place.number);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

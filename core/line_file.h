@@ -9,7 +9,7 @@
 
 #include "core/encoding.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 class InputFile;
 
@@ -50,4 +50,4 @@ class LineFile {
   Encoding encoding_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

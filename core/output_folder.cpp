@@ -5,45 +5,45 @@
 #include <algorithm>
 #include <cstdio>
 
-#include "core/aside.h"
 #include "core/error.h"
 #include "core/files.h"
+#include "core/temporary_path.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 namespace fs = std::filesystem;
 
 // In one step, which not even a kill can divide. That takes a folder with nothing of the user's in it, and a file
-// system that can do it; otherwise it returns false. Afterwards the earlier output is at `aside`.
-bool exchange_folders(fs::path& aside, const fs::path& folder, const FolderKind& kind) {
+// system that can do it; otherwise it returns false. Afterwards the earlier output is at `temporary`.
+bool exchange_folders(fs::path& temporary, const fs::path& folder, const FolderKind& kind) {
   const auto is_ours = [&](const fs::path& path) {
     const std::string name = path.filename();
-    return path == aside || name == kind.marker || std::ranges::count(kind.others, name) > 0;
+    return path == temporary || name == kind.marker || std::ranges::count(kind.others, name) > 0;
   };
   std::error_code error;
   if (!std::all_of(fs::directory_iterator(folder), {}, is_ours) || fs::equivalent(folder, ".", error)) return false;
   const fs::path beside = partial_path(folder.parent_path(), folder);
-  if (std::rename(aside.c_str(), beside.c_str()) != 0) return false;
-  aside = beside;
-  fs::permissions(aside, fs::status(folder).permissions(), error);
-  if (renameat2(AT_FDCWD, aside.c_str(), AT_FDCWD, folder.c_str(), RENAME_EXCHANGE) != 0) return false;
+  if (std::rename(temporary.c_str(), beside.c_str()) != 0) return false;
+  temporary = beside;
+  fs::permissions(temporary, fs::status(folder).permissions(), error);
+  if (renameat2(AT_FDCWD, temporary.c_str(), AT_FDCWD, folder.c_str(), RENAME_EXCHANGE) != 0) return false;
   sync_folder(folder.parent_path());
   return true;
 }
 
 // All the earlier files leave before a new one comes, so two outputs never mix. The marker is the last to leave and
 // the first to come, so a folder caught half-way is still known as ours. A failure undoes every move.
-void replace_files(const fs::path& aside, const fs::path& folder, const FolderKind& kind) {
+void replace_files(const fs::path& temporary, const fs::path& folder, const FolderKind& kind) {
   std::vector<std::string> names = kind.others;
   names.push_back(kind.marker);
   std::vector<std::pair<fs::path, fs::path>> moves;
   for (const std::string& name : names) {
-    if (fs::exists(fs::symlink_status(folder / name))) moves.emplace_back(folder / name, aside / ".earlier" / name);
+    if (fs::exists(fs::symlink_status(folder / name))) moves.emplace_back(folder / name, temporary / ".earlier" / name);
   }
   std::swap(names.front(), names.back());
   for (const std::string& name : names) {
-    if (fs::exists(aside / name)) moves.emplace_back(aside / name, folder / name);
+    if (fs::exists(temporary / name)) moves.emplace_back(temporary / name, folder / name);
   }
   for (const auto& [from, to] : moves) fs::create_directories(to.parent_path());
   for (auto move = moves.begin(); move != moves.end(); ++move) {
@@ -78,28 +78,28 @@ void write_folder(const fs::path& folder, const FolderKind& kind, const std::fun
   const fs::path home = writable_ancestor(target, folder);
   for (const fs::path& place : {home, target.parent_path()}) remove_partials_of(place, target);
   const DelayedSignals signals;
-  fs::path aside = partial_path(home, target);
-  if (mkdir(aside.c_str(), 0777) != 0) throw Error("cannot write {}: {}", folder.string(), last_error());
-  const FolderInUse in_use(aside);
+  fs::path temporary = partial_path(home, target);
+  if (mkdir(temporary.c_str(), 0777) != 0) throw Error("cannot write {}: {}", folder.string(), last_error());
+  const FolderInUse in_use(temporary);
   std::error_code ignored;
   try {
-    fill(aside);
+    fill(temporary);
     if (!fs::exists(target)) {
-      move_into_place(aside, target);
-    } else if (!exchange_folders(aside, target, kind)) {
-      replace_files(aside, target, kind);
+      move_into_place(temporary, target);
+    } else if (!exchange_folders(temporary, target, kind)) {
+      replace_files(temporary, target, kind);
     }
   } catch (const std::exception& error) {
-    fs::remove_all(aside, ignored);
+    fs::remove_all(temporary, ignored);
     // The user knows a file by the place that it was meant for.
     std::string message = error.what();
-    const std::size_t at = message.find(aside.string());
+    const std::size_t at = message.find(temporary.string());
     if (at == std::string::npos) throw;
-    message.replace(at, aside.string().size(), target.string());
+    message.replace(at, temporary.string().size(), target.string());
     if (dynamic_cast<const InputError*>(&error) != nullptr) throw InputError("{}", message);
     throw Error("{}", message);
   }
-  fs::remove_all(aside, ignored);
+  fs::remove_all(temporary, ignored);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

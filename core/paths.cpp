@@ -10,7 +10,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 namespace fs = std::filesystem;
@@ -61,4 +61,4 @@ void check_model_file(const fs::path& path) {
   require(!fs::is_other(status), "cannot read {}: it is not a regular file", path.string());
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

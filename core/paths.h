@@ -4,7 +4,7 @@
 #include <filesystem>
 #include <string_view>
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 // Replaces a leading "~" or "~user", as a shell does. It stays if there is no such home.
 std::filesystem::path expand_home(std::string_view path);
@@ -17,4 +17,4 @@ std::filesystem::path resolve_snapshot(const std::filesystem::path& folder);
 // read for ever.
 void check_model_file(const std::filesystem::path& path);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

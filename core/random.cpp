@@ -3,7 +3,7 @@
 #include <cmath>
 #include <numbers>
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 // SplitMix64's step and finaliser: a bijection in which every input bit reaches every output bit.
@@ -35,4 +35,4 @@ double Random::normal() {
   return radius * std::cos(2 * std::numbers::pi * uniform());
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

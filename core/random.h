@@ -6,7 +6,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 class Random {
  public:
@@ -22,4 +22,4 @@ class Random {
   std::uint64_t counter_ = 0;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

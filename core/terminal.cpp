@@ -12,7 +12,7 @@
 #include "core/text.h"
 #include "core/utf8.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 constexpr std::string_view kColourOn = "\x1b[36m";
@@ -117,4 +117,4 @@ void flush_output() {
   ensure(std::ferror(stdout) == 0, "cannot write to standard output");
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 // Any bytes as UTF-8 that a terminal only shows: control characters, those that reorder text, and bytes that are no
 // UTF-8 are spelt out, as \x1b or \u202e. Line feeds and tabs stay. JSON keeps its meaning.
@@ -34,4 +34,4 @@ std::string progress_bar(double share, Index width);
 // Throws if anything written to standard output so far could not be.
 void flush_output();
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -10,7 +10,7 @@
 #include "core/utf8.h"
 #include "core/wrong_files.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 constexpr Index kKilo = 1024;
@@ -165,4 +165,4 @@ std::string replace_all(std::string_view text, std::string_view from, std::strin
   return replaced;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

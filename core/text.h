@@ -11,7 +11,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 enum class LineEnds : std::uint8_t { unify, keep };  // unify: CRLF and a lone CR become LF
 
@@ -45,4 +45,4 @@ std::vector<std::string_view> split(std::string_view text, std::string_view sepa
 std::string join(std::span<const std::string> parts, std::string_view separator);
 std::string replace_all(std::string_view text, std::string_view from, std::string_view to);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -6,7 +6,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 // Takes a finite number of 0 or more off the front of `text`.
@@ -87,4 +87,4 @@ std::string format_count(double count) {
   return fmt::format("{:.1f}{}", count, kPrefixes[prefix]);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -6,7 +6,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 // Seconds, from "90", "45s", "3h50m", "1d12h" or "3:50:00".
 double parse_duration(std::string_view text);
@@ -20,4 +20,4 @@ std::string format_duration(double seconds);
 // "950", "12.3K", "38.0M", in powers of ten.
 std::string format_count(double count);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -2,7 +2,7 @@
 
 #include <utility>
 
-namespace spantrain {
+namespace spantrain::inline core {
 namespace {
 
 constexpr std::string_view kReplacement = "\xEF\xBF\xBD";
@@ -73,4 +73,4 @@ std::string Utf8Stream::push(std::string_view bytes) {
 
 std::string Utf8Stream::finish() { return std::exchange(waiting_, {}).empty() ? "" : std::string(kReplacement); }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -4,7 +4,7 @@
 #include <string>
 #include <string_view>
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 constexpr bool starts_character(char byte) { return (static_cast<unsigned char>(byte) & 0xC0) != 0x80; }
 // The size of the longest start of `bytes` that is valid UTF-8.
@@ -22,4 +22,4 @@ class Utf8Stream {
   std::string waiting_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

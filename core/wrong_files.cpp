@@ -4,7 +4,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 std::optional<std::string> in_place_of_text(std::string_view start) {
   constexpr std::pair<std::string_view, const char*> kSignatures[] = {
@@ -34,4 +34,4 @@ std::optional<std::string> in_place_of_download(std::string_view start) {
   return in_place_of_text(start);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

@@ -6,11 +6,11 @@
 #include <string>
 #include <string_view>
 
-namespace spantrain {
+namespace spantrain::inline core {
 
 // A pointer, or a binary format that is known by its signature.
 std::optional<std::string> in_place_of_text(std::string_view start);
 // Those, and what a failed download leaves: nothing, zeros, or a web page.
 std::optional<std::string> in_place_of_download(std::string_view start);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline core

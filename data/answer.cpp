@@ -2,7 +2,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr std::string_view kBetweenValues = ", ";
@@ -44,4 +44,4 @@ Range tokens_holding(const Tokenizer& tokenizer, std::span<const Index> tokens, 
   return range;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -8,7 +8,7 @@
 #include "data/tokenizer.h"
 #include "data/training_sample.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // A prompt, up to the end of its answer prefix, with what it asks for.
 struct Question {
@@ -25,4 +25,4 @@ TrainingSample with_answer(const Question& question, const Tokenizer& tokenizer,
 // The tokens that hold the bytes `wanted` of the text that starts at tokens[first].
 Range tokens_holding(const Tokenizer& tokenizer, std::span<const Index> tokens, Index first, Range wanted);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

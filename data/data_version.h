@@ -3,7 +3,7 @@
 
 #include <cstdint>
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 enum class DataVersion : std::uint8_t {
   // Reads tokenizer.json alone, trusts its ids for added tokens, and puts in no begin token. Of a row's further fields
@@ -12,4 +12,4 @@ enum class DataVersion : std::uint8_t {
   current = 2,
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // `setting` is what the user may give in place of the default.
 inline std::string read_packaged(const std::filesystem::path& file, std::string_view package,
@@ -19,4 +19,4 @@ inline std::string read_packaged(const std::filesystem::path& file, std::string_
   return read_text(file);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -6,7 +6,7 @@
 #include "core/text.h"
 #include "core/wrong_files.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 using Json = nlohmann::ordered_json;
@@ -78,4 +78,4 @@ void check_json(std::string_view text) {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

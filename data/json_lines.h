@@ -8,7 +8,7 @@
 
 #include "data/files/row_source.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 struct JsonLine {
   const nlohmann::ordered_json& value;
@@ -30,4 +30,4 @@ void revisit_json_line(const RowSource& file, const LinePlace& place, const Json
 // An InputError that says where and why, if the text of a whole file is not JSON within the limits.
 void check_json(std::string_view text);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 double checked_task_weight(const DataSettings& settings) {
   double total = 0;
@@ -84,4 +84,4 @@ std::vector<RowCounts> Mix::row_counts() const {
   return counts;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

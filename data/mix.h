@@ -10,7 +10,7 @@
 #include "data/settings.h"
 #include "data/training_sample.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // The weight of all the tasks together. An InputError if a task's or a file's weight is negative or not finite, or if
 // none is above zero.
@@ -46,4 +46,4 @@ class Mix : public SampleSource {
   std::vector<double> weights_so_far_;   // of the tasks
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -2,7 +2,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr NeedleTask kTasks[] = {
@@ -36,4 +36,4 @@ std::string list_keys(std::span<const std::string> keys) {
   return join(keys.first(keys.size() - 1), ", ") + ", and " + keys.back();
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

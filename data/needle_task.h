@@ -9,7 +9,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 enum class HaystackKind : std::uint8_t { noise, essay, needles };
 enum class ItemKind : std::uint8_t { words, number, uuid };
@@ -40,4 +40,4 @@ constexpr std::string_view kAnswerPrefixStart = " The special magic ";
 // "a", or "a, b, and c".
 std::string list_keys(std::span<const std::string> keys);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

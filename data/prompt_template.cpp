@@ -5,7 +5,7 @@
 #include "core/text.h"
 #include "data/chat/chat_format.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr std::string_view kPrompt = "{prompt}";
@@ -112,4 +112,4 @@ std::string chat_prompt(const Tokenizer& tokenizer, std::string_view question) {
   return ChatFormat(tokenizer).prompt({{{"user", std::string(question)}}});
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -9,7 +9,7 @@
 
 #include "data/tokenizer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 class ChatFormat;
 
@@ -74,4 +74,4 @@ class PromptTemplate {
 // What a model is given for one question in its own chat template, with that template's defaults.
 std::string chat_prompt(const Tokenizer& tokenizer, std::string_view question);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -10,7 +10,7 @@
 #include "data/files/list_files.h"
 #include "data/json_lines.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 namespace fs = std::filesystem;
@@ -183,4 +183,4 @@ std::string read_prose(const fs::path& haystack, ProsePart part, DataVersion ver
   return join(sources, " ");
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

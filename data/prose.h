@@ -7,7 +7,7 @@
 
 #include "data/data_version.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Of each source of prose, the last fifth is held out from training.
 enum class ProsePart : std::uint8_t { training, held_out, whole };
@@ -17,4 +17,4 @@ enum class ProsePart : std::uint8_t { training, held_out, whole };
 std::string read_prose(const std::filesystem::path& haystack, ProsePart part,
                        DataVersion version = DataVersion::current);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

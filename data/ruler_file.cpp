@@ -11,7 +11,7 @@
 #include "data/needle_task.h"
 #include "data/ruler_labels.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 using Json = nlohmann::ordered_json;
@@ -152,4 +152,4 @@ bool exact_match(std::string_view prediction, std::span<const std::string> outpu
   return replace_all(rest, " and ", " ").find_first_not_of(" \t\r\n.,:;!*\"'`") == std::string::npos;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -11,7 +11,7 @@
 #include "core/index.h"
 #include "data/prompt_template.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 struct JsonLine;
 
@@ -53,4 +53,4 @@ std::vector<std::string> expected_outputs(std::string_view prediction, std::vect
 // Whether the prediction is the outputs, in any order, and nothing else but punctuation, spaces and "and".
 bool exact_match(std::string_view prediction, std::span<const std::string> outputs);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -2,7 +2,7 @@
 
 #include "data/needles/question_writer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 RulerGenerator::RulerGenerator(const DataSettings& settings, ProsePart part, const Tokenizer& tokenizer,
                                std::uint64_t seed, std::string_view wording)
@@ -47,4 +47,4 @@ const QuestionWriter& RulerGenerator::writer(std::string_view task) const {
   throw Error("the generator was not set up for the task '{}'", task);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -14,7 +14,7 @@
 #include "data/settings.h"
 #include "data/tokenizer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 class QuestionWriter;
 
@@ -43,4 +43,4 @@ class RulerGenerator {
   std::string wording_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

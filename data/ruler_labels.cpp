@@ -6,7 +6,7 @@
 #include "core/text.h"
 #include "data/needle_task.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 namespace fs = std::filesystem;
@@ -58,4 +58,4 @@ std::optional<Index> length_in_path(const fs::path& file) {
   return std::nullopt;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -11,7 +11,7 @@
 #include "core/index.h"
 #include "data/data_version.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 struct WeightedTask {
   std::string name;  // one of needle_task_names()
@@ -57,4 +57,4 @@ struct DataSettings {
   bool operator==(const DataSettings&) const = default;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 TokenOffsets::TokenOffsets(const Tokenizer& tokenizer, std::string_view text, std::span<const Index> tokens)
     : tokenizer_(tokenizer), text_(text), tokens_(tokens), starts_{0} {
@@ -25,4 +25,4 @@ Range TokenOffsets::at(Index byte) const {
   return {shared, std::min(shared + (shared < std::ssize(before) ? 1 : 0), std::ssize(tokens_))};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

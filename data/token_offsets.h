@@ -7,7 +7,7 @@
 
 #include "data/tokenizer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // It points to its arguments, and must not outlive them.
 class TokenOffsets {
@@ -27,4 +27,4 @@ class TokenOffsets {
   std::vector<Index> starts_;  // of each token, then the text's end; empty if the tokens do not spell the text
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

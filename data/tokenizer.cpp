@@ -13,7 +13,7 @@
 #include "data/bpe/token_table.h"
 #include "data/bpe/vocabulary.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr Index kLargestTokenizerFile = Index{256} << 20;
@@ -174,4 +174,4 @@ Index Tokenizer::vocab_size() const { return std::ssize(tables_->bytes); }
 
 const std::string& Tokenizer::json() const { return tables_->json; }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -13,7 +13,7 @@
 #include "data/data_version.h"
 #include "data/tokenizer_config.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 struct TokenizerOptions {
   TokenizerConfig config = {};
@@ -55,4 +55,4 @@ class Tokenizer {
   std::shared_ptr<const Tables> tables_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -8,7 +8,7 @@
 #include "core/text.h"
 #include "data/json_lines.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 namespace fs = std::filesystem;
@@ -160,4 +160,4 @@ void replace_chat_template(FilesByName& model_files, const fs::path& file) {
   model_files[kChatTemplateFile] = text;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

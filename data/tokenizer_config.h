@@ -8,7 +8,7 @@
 
 #include "data/bpe/vocabulary.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 using FilesByName = std::map<std::string, std::string>;  // by their paths within a model's folder
 
@@ -31,4 +31,4 @@ void replace_tokenizer_files(FilesByName& model_files, const FilesByName& tokeni
 // Makes the text of this .jinja file the model's one chat template.
 void replace_chat_template(FilesByName& model_files, const std::filesystem::path& file);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

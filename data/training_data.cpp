@@ -8,7 +8,7 @@
 #include "data/mix.h"
 #include "data/rows/row_file.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // A small file is read this many times at most, to give it its share of a tokenizer's text.
@@ -114,4 +114,4 @@ RowSelection TrainingData::validation(const DataSettings& settings, Index length
   return {rows_->file(settings.validation, settings), length, settings.overlong};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -9,7 +9,7 @@
 #include "data/tokenizer.h"
 #include "data/training_sample.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 class Ingredients;
 class RowCache;
@@ -46,4 +46,4 @@ class TrainingData {
   std::uint64_t seed_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // A token that carries loss: the position before it should predict it.
 struct SupervisedToken {
@@ -66,4 +66,4 @@ class SampleSource {
   virtual double samples_per_epoch() const { return 0; }
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -9,7 +9,7 @@
 #include "core/error.h"
 #include "core/utf8.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // Putting marks in order takes the square of their number. Unicode's own bound for sane text is 30.
@@ -101,4 +101,4 @@ std::string in_normal_form(std::string_view text, NormalForm form) {
   return {reinterpret_cast<const char*>(bytes), static_cast<std::size_t>(size)};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -5,7 +5,7 @@
 #include <string>
 #include <string_view>
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Empty for an empty text.
 std::string_view first_character(std::string_view text);
@@ -24,4 +24,4 @@ std::string unicode_upper(std::string_view text);
 enum class NormalForm : std::uint8_t { nfc, nfd, nfkc, nfkd };
 std::string in_normal_form(std::string_view text, NormalForm form);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

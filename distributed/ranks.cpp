@@ -11,7 +11,7 @@
 #include "core/terminal.h"
 #include "kernels/threads.h"
 
-namespace spantrain {
+namespace spantrain::inline distributed {
 namespace {
 
 // How long a rank that has failed waits to see whether the others do too.
@@ -88,4 +88,4 @@ int report_failure(const std::exception& error) {
   return status_of(error);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline distributed

@@ -7,7 +7,7 @@
 
 #include "kernels/collectives/world.h"
 
-namespace spantrain {
+namespace spantrain::inline distributed {
 
 // The one that writes messages, results and files.
 inline bool is_first_rank() { return world().rank == 0; }
@@ -35,4 +35,4 @@ bool ask_first_rank(const std::function<bool()>& question);
 // some have, they name themselves and take the job down.
 int report_failure(const std::exception& error);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline distributed

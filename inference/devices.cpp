@@ -5,7 +5,7 @@
 #include "core/text.h"
 #include "distributed/ranks.h"
 
-namespace spantrain {
+namespace spantrain::inline inference {
 namespace {
 
 Device explained(Device device, std::string_view name) {
@@ -58,7 +58,7 @@ selftest::Sizes selftest_sizes(const Recipe& recipe, const ModelConfig& config) 
 std::string back_ends() { return has_cuda_back_end() ? "cpu, cuda" : "cpu"; }
 
 Device open_device(std::string_view name) { return explained(choose_device(name), name); }
-Device open_device_to_rehearse(std::string_view name) { return explained(choose_device_to_rehearse(name), name); }
+Device open_device_for_dry_run(std::string_view name) { return explained(choose_device_for_dry_run(name), name); }
 
 void join_devices(Device device) {
   if (!on_any_rank(device == Device::cuda) || world().size == 1) return;
@@ -93,4 +93,4 @@ void check_device(Device device, const Recipe& recipe, const ModelConfig& config
   tell(fmt::format("self-test: {} kernels agree with the CPU's", findings.size()));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline inference

@@ -9,14 +9,14 @@
 #include "kernels/selftest/selftest.h"
 #include "layers/config.h"
 
-namespace spantrain {
+namespace spantrain::inline inference {
 
 // For example "cpu, cuda".
 std::string back_ends();
 
 // As choose_device(), but says why, if `auto` leaves the CUDA back end unused.
 Device open_device(std::string_view name);
-Device open_device_to_rehearse(std::string_view name);
+Device open_device_for_dry_run(std::string_view name);
 
 // Collective. Refuses ranks that have chosen different kinds of device. Connects their GPUs, and tries a sum on them.
 void join_devices(Device device);
@@ -29,4 +29,4 @@ void ensure_passed(Device gpu, std::span<const selftest::Finding> findings);
 // Both of those, unless the device is the CPU.
 void check_device(Device device, const Recipe& recipe, const ModelConfig& config);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline inference

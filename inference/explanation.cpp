@@ -6,7 +6,7 @@
 #include "core/terminal.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline inference {
 namespace {
 
 // Mamba carries what a span is chosen for forward to its anchor, so more of the excerpt lies before that.
@@ -21,11 +21,11 @@ class Explainer {
     for (const Choice& choice : choices) tokens_.push_back(choice.token);
   }
 
-  std::string choice_at(Index position, const Readings& readings) const {
+  std::string choice_at(Index position, const AttentionTrace& trace) const {
     std::string text =
         highlighted(fmt::format("position {}: \"{}\"", position, text_of({position, position + 1})), stdout);
     text += '\n';
-    for (const LayerReading& layer : readings) text += layer_lines(layer);
+    for (const LayerTrace& layer : trace) text += layer_lines(layer);
     return text;
   }
 
@@ -64,8 +64,8 @@ class Explainer {
                        after.end < span.keys.end ? "..." : "");
   }
 
-  std::string layer_lines(const LayerReading& layer) const {
-    const std::vector<HeadReading>& heads = layer.rows.back();
+  std::string layer_lines(const LayerTrace& layer) const {
+    const std::vector<HeadTrace>& heads = layer.rows.back();
     const Range window = heads.front().window;
     std::string spans;
     for (std::size_t head = 0; head < heads.size(); ++head) {
@@ -90,8 +90,8 @@ class Explainer {
 std::vector<Range> stretches_chosen(std::span<const Choice> choices) {
   std::vector<Range> spans;
   for (const Choice& choice : choices) {
-    for (const LayerReading& layer : choice.readings) {
-      for (const HeadReading& head : layer.rows.back()) {
+    for (const LayerTrace& layer : choice.trace) {
+      for (const HeadTrace& head : layer.rows.back()) {
         for (const ChosenSpan& span : head.spans) spans.push_back(span.keys);
       }
     }
@@ -110,11 +110,11 @@ std::vector<Range> stretches_chosen(std::span<const Choice> choices) {
 std::string explain_choices(const Tokenizer& tokenizer, std::span<const Index> prompt,
                             std::span<const Choice> choices) {
   if (choices.empty()) return "No token was generated, so no span was chosen.\n";
-  if (choices.front().readings.empty()) return "This model has no attention layer, so no span was chosen.\n";
+  if (choices.front().trace.empty()) return "This model has no attention layer, so no span was chosen.\n";
   const Explainer explainer(tokenizer, prompt, choices);
   std::string text = "What attention read to choose each token. Positions count from 0; an anchor is in [brackets].\n";
   Index position = std::ssize(prompt);
-  for (const Choice& choice : choices) text += fmt::format("\n{}", explainer.choice_at(position++, choice.readings));
+  for (const Choice& choice : choices) text += fmt::format("\n{}", explainer.choice_at(position++, choice.trace));
   for (const Range stretch : stretches_chosen(choices)) {
     const std::string title = fmt::format("text of the spans within {}-{}", stretch.begin, stretch.end - 1);
     text += fmt::format("\n{}\n{}", highlighted(title, stdout), explainer.passage(stretch));
@@ -122,4 +122,4 @@ std::string explain_choices(const Tokenizer& tokenizer, std::span<const Index> p
   return text;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline inference

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-namespace spantrain {
+namespace spantrain::inline inference {
 namespace {
 
 // The cache starts with room for no more new tokens than this, since most continuations end long before their limit.
@@ -35,14 +35,14 @@ std::optional<std::vector<Index>> generate(const Model& model, std::span<const I
     if (options.should_stop && options.should_stop()) return std::nullopt;
     const std::span<const Index> chunk = unread.first(std::min(std::ssize(unread), options.prefill_chunk));
     unread = unread.subspan(chunk.size());
-    Readings readings;
+    AttentionTrace trace;
     const std::vector<float> logits = model.extend(state, chunk, unread.empty() ? 1 : 0, options.skip_unread_rows,
-                                                   unread.empty() && options.choices != nullptr ? &readings : nullptr);
+                                                   unread.empty() && options.choices != nullptr ? &trace : nullptr);
     if (!unread.empty()) continue;
 
     const Index token =
         choose_token(logits, options.temperature, Random(options.seed, "generate", continuation.size()));
-    if (options.choices != nullptr) options.choices->push_back({token, std::move(readings)});
+    if (options.choices != nullptr) options.choices->push_back({token, std::move(trace)});
     if (token == options.end_of_turn || std::ranges::count(model.config().end_tokens, token) > 0) break;
     if (options.on_token) options.on_token(token);
     unread = {&continuation.emplace_back(token), 1};
@@ -50,4 +50,4 @@ std::optional<std::vector<Index>> generate(const Model& model, std::span<const I
   return continuation;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline inference

@@ -7,15 +7,15 @@
 #include <span>
 #include <vector>
 
+#include "layers/attention_trace.h"
 #include "layers/model.h"
-#include "layers/reading.h"
 
-namespace spantrain {
+namespace spantrain::inline inference {
 
 // A token that the model chose, and what attention read to choose it.
 struct Choice {
   Index token = 0;
-  Readings readings;  // of one row
+  AttentionTrace trace;  // of one row
 };
 
 struct GenerationOptions {
@@ -37,4 +37,4 @@ std::optional<std::vector<Index>> generate(const Model& model, std::span<const I
 // The likeliest token at temperature 0, the first of equals; else a draw from softmax(logits / temperature).
 Index choose_token(std::span<const float> logits, double temperature, Random random);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline inference

@@ -20,7 +20,7 @@
 #include "distributed/ranks.h"
 #include "layers/attention_settings.h"
 
-namespace spantrain {
+namespace spantrain::inline inference {
 namespace {
 
 namespace fs = std::filesystem;
@@ -102,13 +102,13 @@ void choose_precision(OpenedModel& opened, std::span<const std::string> sets, In
   if (bytes > room) tell(fmt::format("using bf16, since the weights would take {} in fp32", format_bytes(bytes)));
 }
 
-void load_model(OpenedModel& opened, Device device, Use use, const Spread& spread) {
+void load_model(OpenedModel& opened, Device device, Use use, const ParallelConfig& parallel) {
   Tuning& tuning = opened.settings.tuning;
   if (use == Use::inference) {
     tuning = {tuning.precision, {"*"}, {}};
     opened.stored = merged(std::move(opened.stored));
   }
-  opened.model = std::make_unique<Model>(opened.stored.config, device, tuning, spread);
+  opened.model = std::make_unique<Model>(opened.stored.config, device, tuning, parallel);
   load_weights(opened.stored, *opened.model, opened.settings.seed);
 }
 
@@ -242,7 +242,7 @@ OpenedModel open_model_on_ranks(const fs::path& path, Device device, std::span<c
   choose_precision(opened, sets, sharding.value_or(Sharding::full) == Sharding::full ? room * world().size : room);
   const bool fits = weight_bytes(opened.stored, opened.settings.tuning.precision) <= room;
   load_model(opened, device, Use::inference,
-             spread_over_world(sharding.value_or(fits ? Sharding::none : Sharding::full)));
+             parallel_over_world(sharding.value_or(fits ? Sharding::none : Sharding::full)));
   return opened;
 }
 
@@ -255,4 +255,4 @@ void export_model(const fs::path& folder, const StoredModel& model, const DataSe
   write_hugging_face(folder, model, options);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline inference

@@ -16,7 +16,7 @@
 #include "data/tokenizer.h"
 #include "layers/model.h"
 
-namespace spantrain {
+namespace spantrain::inline inference {
 
 // The checkpoint that `path` stands for, its base not yet attached; nothing if it is a Hugging Face folder.
 std::optional<Checkpoint> find_checkpoint(const std::filesystem::path& path);
@@ -74,4 +74,4 @@ OpenedModel open_model_on_ranks(const std::filesystem::path& path, Device device
 void export_model(const std::filesystem::path& folder, const StoredModel& model, const DataSettings& data,
                   std::optional<DType> dtype = {}, std::optional<Index> shard_bytes = {});
 
-}  // namespace spantrain
+}  // namespace spantrain::inline inference

@@ -3,9 +3,9 @@
 
 #include "kernels/device.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 // `on_cpu` suits a processor's caches. A GPU needs more to keep all its multiprocessors busy.
 inline Index chunk_size(Device device, Index on_cpu) { return imitated(device) == Device::cuda ? 8 * on_cpu : on_cpu; }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

@@ -11,7 +11,7 @@
 #include "kernels/cuda/gpu.h"
 #include "kernels/threads.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 namespace {
 
 std::string processor_name() {
@@ -41,7 +41,7 @@ Index within_control_group(Index bytes) {
 }
 
 int preferred_gpu = 0;
-Device rehearsed_device = Device::cpu;
+Device imitated_device = Device::cpu;
 
 }  // namespace
 
@@ -58,17 +58,17 @@ void prefer_gpu(int number) { preferred_gpu = number; }
 Device choose_device(std::string_view name) {
   require(name == "auto" || name == "cpu" || name == "cuda", "--device {}: expected auto, cpu or cuda", name);
   if (name == "cuda") require(why_no_gpu().empty(), "--device cuda: {}; use --device cpu", why_no_gpu());
-  return rehearsed_device = name != "cpu" && why_no_gpu().empty() ? Device::cuda : Device::cpu;
+  return imitated_device = name != "cpu" && why_no_gpu().empty() ? Device::cuda : Device::cpu;
 }
 
-Device choose_device_to_rehearse(std::string_view name) {
-  return name == "cuda" && has_cuda_back_end() ? rehearsed_device = Device::cuda : choose_device(name);
+Device choose_device_for_dry_run(std::string_view name) {
+  return name == "cuda" && has_cuda_back_end() ? imitated_device = Device::cuda : choose_device(name);
 }
 
-Device imitated(Device device) { return device == Device::rehearsal ? rehearsed_device : device; }
+Device imitated(Device device) { return device == Device::meta ? imitated_device : device; }
 
 std::string describe(Device device) {
-  if (device == Device::rehearsal) return "rehearsal";
+  if (device == Device::meta) return "meta";
   if (device == Device::cuda) return why_no_gpu().empty() ? kernels::cuda::gpu_name() : "a GPU";
   const std::int64_t targets = hwy::SupportedTargets() & HWY_TARGETS;
   return fmt::format("{}, {}, {} thread{}", processor_name(), hwy::TargetName(targets & -targets), thread_count(),
@@ -99,4 +99,4 @@ void wait_for(Device device) {
   if (device == Device::cuda) kernels::cuda::wait_for_stream();
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

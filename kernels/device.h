@@ -7,12 +7,12 @@
 
 #include "core/dtype.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 enum class Device : std::uint8_t {
   cpu,
-  // Has no memory and runs no kernel, but its pool keeps count: a step on it tells what a real one would need.
-  rehearsal,
+  // Has no memory and runs no kernel, but its pool keeps count: a dry run on it tells what a real step would need.
+  meta,
   // The process's one GPU. Kernels are queued, and the host waits for them only when it reads a result.
   cuda,
 };
@@ -23,12 +23,12 @@ std::string why_no_gpu();
 // Before anything starts the GPU: take this one of those that are visible, counting round. The default is the first.
 void prefer_gpu(int number);
 
-// The device for a --device value: auto, cpu or cuda. Refuses one that cannot be used. Rehearsals imitate it from then
+// The device for a --device value: auto, cpu or cuda. Refuses one that cannot be used. Dry runs imitate it from then
 // on.
 Device choose_device(std::string_view name);
 // The same for a plan, which needs the CUDA back end but no GPU.
-Device choose_device_to_rehearse(std::string_view name);
-// The device itself, or the one that a rehearsal stands for.
+Device choose_device_for_dry_run(std::string_view name);
+// The device itself, or the one that a dry run stands for.
 Device imitated(Device device);
 
 // For example "Intel(R) Xeon(R) Processor @ 2.00GHz, AVX3, 2 threads".
@@ -47,4 +47,4 @@ DType fastest_precision(Device device);
 // Returns when every queued kernel has run. For timing: reading a result waits by itself.
 void wait_for(Device device);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

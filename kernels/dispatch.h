@@ -14,7 +14,7 @@
   [[gnu::weak]] decltype(kernels::function) function; \
   }
 
-// The call's KernelCall lives to the end of the expression. A rehearsal runs the host's side of the device that it
+// The call's KernelCall lives to the end of the expression. A dry run runs the host's side of the device that it
 // imitates, so that its scratch is counted.
 #define SPANTRAIN_DISPATCH(device, function, ...) \
   (KernelCall(#function, device), imitated(device) == Device::cuda ? cuda::function : cpu::function)(__VA_ARGS__)

@@ -5,7 +5,7 @@
 #include "kernels/cpu/arena.h"
 #include "kernels/cuda/gpu.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 namespace {
 
 constexpr Index kAlignment = 64;
@@ -50,7 +50,7 @@ Buffer::Buffer(Index bytes, Device device, Purpose purpose)
     : bytes_(round_up(checked_product(bytes, 1), kAlignment)), device_(device), purpose_(purpose) {
   Pool& pool = pool_of(device);
   const std::lock_guard lock(pool.mutex);
-  if (device != Device::rehearsal && bytes_ > 0) {
+  if (device != Device::meta && bytes_ > 0) {
     if (pool.use.current + bytes_ <= memory_capacity(device)) {
       data_ = device == Device::cuda ? kernels::cuda::allocate(bytes) : pool.arena.take(bytes_);
     }
@@ -102,4 +102,4 @@ std::string format_bytes(Index bytes) {
   return fmt::format("{:.{}f} {}", amount, unit > 0 && amount < 100 ? 1 : 0, kUnits[unit]);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

@@ -8,7 +8,7 @@
 
 #include "kernels/view.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 enum class Purpose : std::uint8_t { weights, gradients, optimizer, activations, cache, scratch };
 constexpr int kPurposes = 6;
@@ -46,9 +46,9 @@ void release_idle_host_memory();
 std::string describe_peak(const MemoryUse& use);
 std::string format_bytes(Index bytes);
 
-// Copies between host memory, which is packed, and a view. The host's side of a bf16 view is fp32. A rehearsal reads as
+// Copies between host memory, which is packed, and a view. The host's side of a bf16 view is fp32. A dry run reads as
 // zeros.
 void copy_to_device(const void* host, const View& to);
 void copy_to_host(const View& from, void* host);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

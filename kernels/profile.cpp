@@ -5,7 +5,7 @@
 
 #include "kernels/memory.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 namespace {
 
 thread_local KernelProfile* listening = nullptr;
@@ -31,7 +31,9 @@ ProfileListener::ProfileListener(KernelProfile& profile) {
 
 ProfileListener::~ProfileListener() { listening = nullptr; }
 
-namespace kernels {
+}  // namespace spantrain::inline runtime
+
+namespace spantrain::kernels {
 
 bool profiling() { return listening != nullptr; }
 
@@ -71,5 +73,4 @@ std::vector<Index> indices_for_profile(const View& view) {
 double wall_seconds() { return seconds_on(CLOCK_MONOTONIC); }
 double thread_seconds() { return seconds_on(CLOCK_THREAD_CPUTIME_ID); }
 
-}  // namespace kernels
-}  // namespace spantrain
+}  // namespace spantrain::kernels

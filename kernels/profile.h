@@ -8,7 +8,7 @@
 
 #include "kernels/view.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 // What a kernel calls in turn counts as its own.
 struct KernelTotals {
@@ -36,7 +36,9 @@ class ProfileListener {
   ProfileListener& operator=(const ProfileListener&) = delete;
 };
 
-namespace kernels {
+}  // namespace spantrain::inline runtime
+
+namespace spantrain::kernels {
 
 bool profiling();
 
@@ -52,5 +54,4 @@ std::vector<Index> indices_for_profile(const View& view);
 double wall_seconds();
 double thread_seconds();
 
-}  // namespace kernels
-}  // namespace spantrain
+}  // namespace spantrain::kernels

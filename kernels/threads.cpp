@@ -12,7 +12,7 @@
 #include <xmmintrin.h>
 #endif
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 void set_thread_count(int count) {
   static const int by_default = omp_get_max_threads();
@@ -23,7 +23,9 @@ void set_thread_count(int count) {
 
 int thread_count() { return omp_get_max_threads(); }
 
-namespace kernels {
+}  // namespace spantrain::inline runtime
+
+namespace spantrain::kernels {
 
 void flush_denormals() {
 #if defined(__x86_64__)
@@ -73,5 +75,4 @@ void run_tasks(Index tasks, const void* body, TaskCall call) {
   tasks > 0 && profiling() ? share_timed_tasks(tasks, body, call) : share_tasks(tasks, body, call);
 }
 
-}  // namespace kernels
-}  // namespace spantrain
+}  // namespace spantrain::kernels

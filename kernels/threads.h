@@ -5,13 +5,15 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 // 0 asks for the default: OMP_NUM_THREADS, or else every core that the process may use.
 void set_thread_count(int count);
 int thread_count();
 
-namespace kernels {
+}  // namespace spantrain::inline runtime
+
+namespace spantrain::kernels {
 
 // On this thread, and on those that it starts later. Decays and softmax tails are full of denormals, which are slow.
 void flush_denormals();
@@ -59,5 +61,4 @@ void parallel_rows(Index rows, Index width, const Body& body) {
   });
 }
 
-}  // namespace kernels
-}  // namespace spantrain
+}  // namespace spantrain::kernels

@@ -3,7 +3,7 @@
 #include "kernels/cuda/gpu.h"
 #include "kernels/profile.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 namespace {
 
 thread_local const kernels::KernelCall* innermost_call = nullptr;
@@ -18,7 +18,9 @@ Region::~Region() {
   if (has_cuda_back_end()) kernels::cuda::pop_range();
 }
 
-namespace kernels {
+}  // namespace spantrain::inline runtime
+
+namespace spantrain::kernels {
 
 KernelCall::KernelCall(const char* name, Device device)
     : region_(name), name_(name), device_(device), outer_(innermost_call) {
@@ -39,7 +41,6 @@ KernelCall::~KernelCall() {
   }
 }
 
-bool KernelCall::rehearsing() { return innermost_call != nullptr && innermost_call->device_ == Device::rehearsal; }
+bool KernelCall::in_dry_run() { return innermost_call != nullptr && innermost_call->device_ == Device::meta; }
 
-}  // namespace kernels
-}  // namespace spantrain
+}  // namespace spantrain::kernels

@@ -3,7 +3,7 @@
 
 #include "kernels/device.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 // A phase of a step, or a layer. Regions nest.
 class Region {
@@ -14,7 +14,9 @@ class Region {
   Region& operator=(const Region&) = delete;
 };
 
-namespace kernels {
+}  // namespace spantrain::inline runtime
+
+namespace spantrain::kernels {
 
 // One call of a kernel's public function.
 class KernelCall {
@@ -24,8 +26,8 @@ class KernelCall {
   KernelCall(const KernelCall&) = delete;
   KernelCall& operator=(const KernelCall&) = delete;
 
-  // Whether this thread's innermost call is a rehearsal.
-  static bool rehearsing();
+  // Whether this thread's innermost call is a dry run.
+  static bool in_dry_run();
 
  private:
   Region region_;
@@ -35,5 +37,4 @@ class KernelCall {
   double began_ = 0;
 };
 
-}  // namespace kernels
-}  // namespace spantrain
+}  // namespace spantrain::kernels

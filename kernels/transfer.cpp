@@ -6,7 +6,7 @@
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/memory.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 namespace {
 
 Index bytes_of(const View& view) { return view.size() * size_of(view.dtype); }
@@ -36,7 +36,7 @@ class Packed {
 }  // namespace
 
 void copy_to_device(const void* host, const View& to) {
-  if (to.empty() || to.device == Device::rehearsal) return;
+  if (to.empty() || to.device == Device::meta) return;
   const View from = host_side(host, to);
   if (to.device == Device::cpu) return kernels::copy(from, to);
   const Packed sent(from, to.dtype);
@@ -49,7 +49,7 @@ void copy_to_device(const void* host, const View& to) {
 void copy_to_host(const View& from, void* host) {
   if (from.empty()) return;
   const View to = host_side(host, from);
-  if (from.device == Device::rehearsal) return static_cast<void>(std::memset(host, 0, bytes_of(to)));
+  if (from.device == Device::meta) return static_cast<void>(std::memset(host, 0, bytes_of(to)));
   if (from.device == Device::cpu) return kernels::copy(from, to);
   const Packed sent(from, from.dtype);
   const Packed received(to, from.dtype);
@@ -58,4 +58,4 @@ void copy_to_host(const View& from, void* host) {
   if (received.is_copy()) kernels::copy(received.view(), to);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

@@ -1,9 +1,9 @@
 #include "kernels/view.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 namespace {
 
-// A rehearsal's views have no memory to point into.
+// A dry run's views have no memory to point into.
 std::byte* advanced(const View& view, Index elements) {
   return view.data == nullptr ? nullptr : view.data + elements * size_of(view.dtype);
 }
@@ -33,4 +33,4 @@ void expect_shape(const View& view, Index rows, Index columns, const char* what)
          rows, columns, view.rows, view.columns);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

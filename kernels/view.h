@@ -7,7 +7,7 @@
 #include "core/dtype.h"
 #include "kernels/device.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 // Typed access to a view's rows: rows[i][j].
 template <class T>
@@ -55,4 +55,4 @@ struct View {
 // Fails unless `view` is [rows, columns]. `what` names the kernel and the argument.
 void expect_shape(const View& view, Index rows, Index columns, const char* what);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

@@ -9,7 +9,7 @@
 #include "layers/cache.h"
 #include "layers/initialisers.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 enum CacheTensor : std::uint8_t { kKeys, kValues, kFirstOfSearch };
@@ -27,27 +27,27 @@ Tensor shifted_positions(const ops::QueryLayout& layout, const Tensor& ranges) {
 }
 
 // Of the last `count` queries. In inference, a key's row is its position.
-LayerReading reading_of(const ops::Routing& routing, const ops::QueryLayout& layout, Index count) {
+LayerTrace trace_of(const ops::Routing& routing, const ops::QueryLayout& layout, Index count) {
   const Range rows{routing.ranges.rows() - count, routing.ranges.rows()};
   const Index spans = routing.spans();
   const std::vector<Index> bounds = routing.ranges.slice_rows(rows).download_indices();
   const auto anchors = spans > 0 ? routing.anchors.slice_rows(rows).download_indices() : std::vector<Index>();
   const auto scores = spans > 0 ? routing.scores.value.slice_rows(rows).download() : std::vector<float>();
-  LayerReading reading;
-  reading.rows.assign(count, std::vector<HeadReading>(layout.heads));
+  LayerTrace trace;
+  trace.rows.assign(count, std::vector<HeadTrace>(layout.heads));
   for (Index i = 0; i < count * layout.heads; ++i) {
     const auto range = [&](Index slot) {
       return Range{bounds[2 * (i * (1 + spans) + slot)], bounds[2 * (i * (1 + spans) + slot) + 1]};
     };
     const kernels::LogSum gates(spans, [&](Index t) { return scores[i * spans + t]; });
-    HeadReading& head = reading.rows[i / layout.heads][i % layout.heads];
+    HeadTrace& head = trace.rows[i / layout.heads][i % layout.heads];
     head.window = range(0);
     for (Index t = 0; t < spans && anchors[i * spans + t] >= 0; ++t) {
       const float score = scores[i * spans + t];
       head.spans.push_back({range(1 + t), anchors[i * spans + t], score, gates.share(score)});
     }
   }
-  return reading;
+  return trace;
 }
 
 }  // namespace
@@ -148,10 +148,10 @@ Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, Out
   const Variable q = rotated(tape, unrotated);
 
   const ops::Routing routing = search_->route(tape, {rows, asking, layout, rotated}, q.value, k, pass);
-  if (pass.readings != nullptr) pass.readings->push_back(reading_of(routing, layout, std::ssize(pass.read_rows)));
+  if (pass.trace != nullptr) pass.trace->push_back(trace_of(routing, layout, std::ssize(pass.read_rows)));
   const bool shifts = rotary_ && config_.settings.positions == Positions::shifted;
   return o_proj_(tape, ops::attend(tape, shifts ? shifted(tape, unrotated, q, routing, layout, *pass.rotary) : q, k, v,
                                    routing, config_.head_dim));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -8,7 +8,7 @@
 #include "layers/mixer.h"
 #include "layers/search.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 class Attention final : public Mixer {
  public:
@@ -43,4 +43,4 @@ class Attention final : public Mixer {
   std::optional<Search> search_;  // always there: its parameters come after all others
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

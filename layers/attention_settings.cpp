@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <functional>
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 constexpr Index kWidestSearch = Index{1} << 16;
@@ -85,4 +85,4 @@ AttentionSettings starting_attention(const ModelConfig& config) {
   return settings;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

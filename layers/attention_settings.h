@@ -6,7 +6,7 @@
 #include "autograd/router_loss.h"
 #include "layers/config.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 void check_attention(const AttentionSettings& settings);
 void check_attention(const AttentionSettings& settings, const ModelConfig& config);
@@ -24,4 +24,4 @@ Index pooled_search_layer(const PooledSearchSettings& pooled, const ModelConfig&
 // its family needs once it turns Superlinear. See docs/attention.md.
 AttentionSettings starting_attention(const ModelConfig& config);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

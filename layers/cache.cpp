@@ -2,7 +2,7 @@
 
 #include "kernels/elementwise/elementwise.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 Tensor first_rows(Tensor& cache, Index past, Index length) {
   if (length > cache.rows()) {
@@ -19,4 +19,4 @@ Tensor append_rows(Tensor& cache, Index past, const Tensor& fresh) {
   return all;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -3,7 +3,7 @@
 
 #include "autograd/tensor.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 // The first `length` rows, of which the first `past` keep their values. The cache grows if it must.
 Tensor first_rows(Tensor& cache, Index past, Index length);
@@ -11,4 +11,4 @@ Tensor first_rows(Tensor& cache, Index past, Index length);
 // Puts `fresh` after the first `past` rows of the cache, and returns them all.
 Tensor append_rows(Tensor& cache, Index past, const Tensor& fresh);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -5,7 +5,7 @@
 
 #include "layers/attention_settings.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 // Far above any real model, and low enough that no product of three sizes overflows.
@@ -141,4 +141,4 @@ void ModelConfig::validate() const {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -11,7 +11,7 @@
 
 #include "kernels/span_search/geometry.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 struct MambaConfig {
   Index heads = 128;       // mamba_num_heads
@@ -204,4 +204,4 @@ struct ModelConfig {
   bool operator==(const ModelConfig&) const = default;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

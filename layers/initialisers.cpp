@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 Initialiser constant(double value) {
   return [value](Random&, Index) { return value; };
@@ -34,4 +34,4 @@ Initialiser dt_bias_initialiser(const ModelConfig& config) {
   };
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

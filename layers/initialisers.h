@@ -4,7 +4,7 @@
 #include "layers/config.h"
 #include "layers/parameters.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 Initialiser constant(double value);
 Initialiser normal(double deviation);
@@ -13,4 +13,4 @@ Initialiser uniform_by_fan_in(Index fan_in);
 Initialiser a_log_initialiser(const ModelConfig& config);
 Initialiser dt_bias_initialiser(const ModelConfig& config);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

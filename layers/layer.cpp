@@ -9,7 +9,7 @@
 #include "layers/moe.h"
 #include "layers/stacked_moe.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 std::unique_ptr<Mixer> make_mixer(const ModelConfig& config, Index place, ParameterGroup& parameters) {
@@ -48,4 +48,4 @@ Variable Layer::forward(Tape& tape, const Variable& hidden, const Pass& pass, Ou
   });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -7,7 +7,7 @@
 #include "layers/mixer.h"
 #include "layers/parameters.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 class Layer {
  public:
@@ -30,4 +30,4 @@ class Layer {
   std::unique_ptr<Mixer> mixer_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -8,7 +8,7 @@
 #include "autograd/expert_ops.h"
 #include "layers/initialisers.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 Initialiser weight_initialiser(const ModelConfig& config, Index fan_in, Side side) {
   if (config.init_scheme == InitScheme::fan_in) return uniform_by_fan_in(fan_in);
@@ -21,11 +21,11 @@ Linear::Linear(ParameterGroup& group, const ModelConfig& config, const std::stri
     : weight_(group.add(name + ".weight", {out, in}, weight_initialiser(config, in, options.side), options.role)) {
   if (options.bias) bias_ = &group.add(name + ".bias", {out}, constant(0));
   const LoraSettings& lora = group.tuning().lora;
-  if (lora.rank == 0 || options.role == Role::search || !lora.adapts(weight_.name)) return;
+  if (lora.rank == 0 || options.role == ParameterRole::search || !lora.adapts(weight_.name)) return;
   // A weight that trains in full needs no adapter, and one that the user froze stays as it is.
   if (!weight_.frozen || any_matches(group.tuning().frozen, weight_.name)) return;
-  lora_a_ = &group.add(name + ".lora_A.weight", {lora.rank, in}, uniform_by_fan_in(in), Role::adapter);
-  lora_b_ = &group.add(name + ".lora_B.weight", {out, lora.rank}, constant(0), Role::adapter);
+  lora_a_ = &group.add(name + ".lora_A.weight", {lora.rank, in}, uniform_by_fan_in(in), ParameterRole::adapter);
+  lora_b_ = &group.add(name + ".lora_B.weight", {out, lora.rank}, constant(0), ParameterRole::adapter);
   lora_scale_ = static_cast<float>(lora.scale());
 }
 
@@ -55,4 +55,4 @@ Variable Linear::grouped(Tape& tape, const Variable& x, std::span<const Group> g
   return ops::add(tape, y, ops::grouped_linear(tape, low, std::move(lora_b), y.value.dtype()));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

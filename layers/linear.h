@@ -9,13 +9,13 @@
 #include "layers/config.h"
 #include "layers/parameters.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 enum class Side : std::uint8_t { input, output };  // of a residual branch
 
 struct LinearOptions {
   Side side = Side::input;
-  Role role = Role::matrix;
+  ParameterRole role = ParameterRole::matrix;
   bool bias = false;
 };
 
@@ -52,4 +52,4 @@ class Linear {
   float lora_scale_ = 0;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -6,7 +6,7 @@
 #include "autograd/mamba_ops.h"
 #include "layers/initialisers.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 enum StateTensor : std::uint8_t { kConvHistory, kScanState };
@@ -59,4 +59,4 @@ Variable Mamba::forward(Tape& tape, const Variable& x, const Pass& pass, OutputR
   return out_proj_(tape, y);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

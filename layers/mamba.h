@@ -4,7 +4,7 @@
 #include "layers/linear.h"
 #include "layers/mixer.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 class Mamba final : public Mixer {
  public:
@@ -30,4 +30,4 @@ class Mamba final : public Mixer {
   Linear out_proj_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -2,7 +2,7 @@
 
 #include <numeric>
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 std::vector<Index> count_to(Index count) {
@@ -29,4 +29,4 @@ ops::LossQueries Pass::loss_queries(OutputRows rows) const {
           places(OutputRows::read)};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

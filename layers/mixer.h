@@ -7,15 +7,15 @@
 #include <vector>
 
 #include "autograd/router_loss.h"
+#include "layers/attention_trace.h"
 #include "layers/config.h"
-#include "layers/reading.h"
 #include "layers/rotary.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 // How the E layers were used. Only computed rows count: with skip_unread_rows, the layers after the last one that
 // mixes tokens see the loss rows alone.
-struct ExpertTally {
+struct ExpertStats {
   double balance_loss = 0;                // summed over sequences and layers; 0 unless it is trained on
   std::vector<std::vector<Index>> loads;  // for each E layer and expert, the tokens that chose it
 };
@@ -23,7 +23,7 @@ struct ExpertTally {
 // What a training pass asks of every E layer.
 struct ExpertTask {
   double balance_scale;
-  ExpertTally* tally;
+  ExpertStats* stats;
 };
 
 enum class OutputRows : std::uint8_t { all, read };
@@ -35,7 +35,8 @@ struct Pass {
   Index past = 0;                       // tokens that the mixers' states already hold
   const RouterTask* router = nullptr;   // in training
   const ExpertTask* experts = nullptr;  // likewise
-  Readings* readings = nullptr;    // if wanted: each attention layer adds its own, of the read rows, which are the last
+  AttentionTrace* trace =
+      nullptr;                     // if wanted: each attention layer adds its own, of the read rows, which are the last
   const Rotary* rotary = nullptr;  // if the model has one
   Tape* search_tape = nullptr;     // if only the search learns: the layers' own tape then records nothing
   // Of all rows. The first attention layer that needs one leaves it here for the others.
@@ -64,7 +65,7 @@ class Mixer {
   // The state before a sequence of about `capacity` tokens.
   virtual MixerState start_sequence(Index /*capacity*/, Device /*device*/) const { return {}; }
   virtual void set_attention(const AttentionSettings& /*settings*/, std::uint64_t /*seed*/) {}
-  virtual void balance_experts(const ExpertTally& /*tally*/, double /*rate*/) {}
+  virtual void balance_experts(const ExpertStats& /*stats*/, double /*rate*/) {}
 
   // The search that later layers share is a step before forward(), so that recomputing a layer leaves it alone.
   virtual bool runs_shared_search() const { return false; }
@@ -76,4 +77,4 @@ class Mixer {
                            MixerState* state) const = 0;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

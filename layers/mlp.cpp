@@ -2,7 +2,7 @@
 
 #include "autograd/basic_ops.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 Variable fused_swiglu(Tape& tape, const Variable& gate_and_up) {
   const Index inner = gate_and_up.value.columns() / 2;
@@ -30,4 +30,4 @@ Variable Mlp::operator()(Tape& tape, const Variable& x) const {
   return down_(tape, inner);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -7,7 +7,7 @@
 #include "layers/linear.h"
 #include "layers/mixer.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 // The activation of a fused gated MLP, whose first product gives [rows, 2 inner]: the gate, then the rest.
 Variable fused_swiglu(Tape& tape, const Variable& gate_and_up);
@@ -35,4 +35,4 @@ class Mlp final : public Mixer {
   std::optional<Linear> gate_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -9,9 +9,9 @@
 #include "kernels/trace.h"
 #include "layers/attention_settings.h"
 #include "layers/initialisers.h"
-#include "layers/relay.h"
+#include "layers/shard_scheduler.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 ModelConfig validated(ModelConfig config) {
@@ -43,8 +43,8 @@ void check_batch(const Batch& batch, Index vocabulary) {
   require_known(batch.targets, vocabulary);
 }
 
-void number_layers(Readings& readings, std::span<const Index> attention_layers) {
-  for (size_t i = 0; i < readings.size(); ++i) readings[i].layer = attention_layers[i];
+void number_layers(AttentionTrace& trace, std::span<const Index> attention_layers) {
+  for (size_t i = 0; i < trace.size(); ++i) trace[i].layer = attention_layers[i];
 }
 
 Variable multiplied(Tape& tape, const Variable& x, double factor) {
@@ -60,7 +60,8 @@ void check_tuning(const Tuning& tuning, std::span<ParameterGroup* const> groups)
       const auto matches = [&](const Parameter& p) {
         // A target names the weight that an adapter is beside.
         const std::string name = adapted ? p.name.substr(0, p.name.rfind("lora_")) + "weight" : p.name;
-        return (p.role == Role::adapter) == adapted && (adapted ? target_matches : name_matches)(pattern, name);
+        return (p.role == ParameterRole::adapter) == adapted &&
+               (adapted ? target_matches : name_matches)(pattern, name);
       };
       const auto holds = [&](ParameterGroup* group) { return std::ranges::any_of(group->parameters(), matches); };
       require(std::ranges::any_of(groups, holds), "{}: '{}' matches no {}; `spantrain inspect MODEL` lists the names",
@@ -75,14 +76,14 @@ void check_tuning(const Tuning& tuning, std::span<ParameterGroup* const> groups)
 
 }  // namespace
 
-Model::Model(ModelConfig config, Device device, Tuning tuning, const Spread& spread)
+Model::Model(ModelConfig config, Device device, Tuning tuning, const ParallelConfig& parallel)
     : config_(validated(std::move(config))),
       device_(device),
-      spread_(spread),
+      parallel_(parallel),
       input_("", tuning),
       output_("", tuning),
       embeddings_(input_.add(config_.names.embedding + ".weight", {config_.vocab_size, config_.hidden_size},
-                             normal(config_.initializer_range), Role::matrix)),
+                             normal(config_.initializer_range), ParameterRole::matrix)),
       final_norm_(output_.add(config_.names.final_norm + ".weight", {config_.hidden_size}, constant(1))),
       head_(config_.tied_embeddings ? Linear(output_.tie(embeddings_))
                                     : Linear(output_, config_, "lm_head", config_.vocab_size, config_.hidden_size)) {
@@ -91,7 +92,7 @@ Model::Model(ModelConfig config, Device device, Tuning tuning, const Spread& spr
     groups_.push_back(&layers_.emplace_back(std::make_unique<Layer>(config_, tuning, i))->parameters());
   groups_.push_back(&output_);
   check_tuning(tuning, groups());
-  for (ParameterGroup* group : groups()) group->allocate(device, spread);
+  for (ParameterGroup* group : groups()) group->allocate(device, parallel);
   if (config_.has_rotary()) rotary_.emplace(config_.attention.rotary, config_.attention.head_dim, device);
 }
 
@@ -128,7 +129,7 @@ Variable Model::embedded(Tape& tape, std::span<const Index> tokens) const {
 }
 
 // [read rows, hidden], after the final norm. No other row matters past the last layer that mixes tokens.
-Variable Model::final_hidden(Tape& tape, Relay& relay, std::span<const Index> tokens, const Pass& pass,
+Variable Model::final_hidden(Tape& tape, ShardScheduler& scheduler, std::span<const Index> tokens, const Pass& pass,
                              bool skip_unread_rows, bool recompute, InferenceState* state) const {
   const Region region("forward");
   Index narrowing_layer = -1;
@@ -136,10 +137,10 @@ Variable Model::final_hidden(Tape& tape, Relay& relay, std::span<const Index> to
     if (layers_[i]->mixer().mixes_tokens()) narrowing_layer = i;
   }
 
-  relay.enter_next_group();
+  scheduler.enter_next_group();
   Variable hidden = embedded(tape, tokens);
   for (Index i = 0; i < std::ssize(layers_); ++i) {
-    relay.enter_next_group();
+    scheduler.enter_next_group();
     MixerState* remembered = state != nullptr ? &state->layers[i] : nullptr;
     layers_[i]->run_shared_search(tape, hidden, pass, remembered);
     const auto layer = [this, i, &pass, rows = i == narrowing_layer ? OutputRows::read : OutputRows::all, remembered](
@@ -149,7 +150,7 @@ Variable Model::final_hidden(Tape& tape, Relay& relay, std::span<const Index> to
     // The last layer's backward pass comes at once: recomputing it would save nothing.
     hidden = recompute && i + 1 < std::ssize(layers_) ? recomputed(tape, hidden, layer) : layer(tape, hidden);
   }
-  relay.enter_next_group();
+  scheduler.enter_next_group();
   if (narrowing_layer < 0) hidden = ops::pick_rows(tape, hidden, pass.read_rows);
   hidden = ops::rms_norm(tape, hidden, final_norm_.variable, static_cast<float>(config_.norm_epsilon));
   // The head is linear, so its input can be divided in place of the much wider logits.
@@ -157,15 +158,15 @@ Variable Model::final_hidden(Tape& tape, Relay& relay, std::span<const Index> to
 }
 
 // The forward pass of a step in which only the search learns. It ends with the last layer that has a router loss.
-void Model::run_searches(Relay& relay, std::span<const Index> tokens, const Pass& pass) const {
+void Model::run_searches(ShardScheduler& scheduler, std::span<const Index> tokens, const Pass& pass) const {
   const Region region("forward");
   Tape frozen(false);
   const Index last = layers_with_router_loss(config_, pass.router->loss).back();
-  relay.enter_next_group();
+  scheduler.enter_next_group();
   Variable hidden = embedded(frozen, tokens);
   bool done = false;
   for (size_t i = 0; i < layers_.size(); ++i) {
-    relay.enter_next_group();  // also when done: the ranks pass through every group together
+    scheduler.enter_next_group();  // also when done: the ranks pass through every group together
     if (done) continue;
     layers_[i]->run_shared_search(frozen, hidden, pass, nullptr);
     done = layers_[i]->mixer().runs_shared_search() && pass.router->loss == RouterLoss::needle;
@@ -173,7 +174,7 @@ void Model::run_searches(Relay& relay, std::span<const Index> tokens, const Pass
     done = config_.layers[i].kind == MixerKind::attention && config_.layers[i].index == last;
     hidden = layers_[i]->forward(frozen, hidden, pass, done ? OutputRows::read : OutputRows::all, nullptr);
   }
-  relay.enter_next_group();
+  scheduler.enter_next_group();
 }
 
 StepResult Model::empty_result() const {
@@ -192,15 +193,15 @@ StepResult Model::run(Tape& tape, const Batch& batch, const StepOptions& options
   const Pass pass{batch.starts, batch.loss_rows, 0,        &router,
                   &experts,     nullptr,         rotary(), options.router_only ? &tape : nullptr};
 
-  Relay relay(groups_, tape, options.accumulating);
+  ShardScheduler scheduler(groups_, tape, options.accumulating);
   if (options.router_only) {
-    run_searches(relay, batch.tokens, pass);
+    run_searches(scheduler, batch.tokens, pass);
     const Region region("backward");
     tape.backward();
     return result;
   }
   ops::HeadScores scores = ops::score_head(
-      final_hidden(tape, relay, batch.tokens, pass, options.skip_unread_rows, options.recompute, nullptr),
+      final_hidden(tape, scheduler, batch.tokens, pass, options.skip_unread_rows, options.recompute, nullptr),
       [this](Tape& on, const Variable& hidden) { return head_(on, hidden, DType::fp32); }, config_.vocab_size,
       batch.targets, options.loss_scale, options.keep_logits);
   if (tape.recording()) {
@@ -221,21 +222,21 @@ StepResult Model::forward_backward(const Batch& batch, const StepOptions& option
   return run(tape, batch, options);
 }
 
-StepResult Model::sit_out(const StepOptions& options) {
+StepResult Model::idle_step(const StepOptions& options) {
   Tape tape(true);
-  Relay(groups_, tape, options.accumulating).run_idle();
+  ShardScheduler(groups_, tape, options.accumulating).run_idle();
   return empty_result();
 }
 
 // Whether there is a forward pass now: under full sharding, one that any rank wants takes them all.
 bool Model::agree_on_pass(bool wanted) const {
-  const bool takes_all = spread_.sharding == Sharding::full && spread_.ranks > 1 && device_ != Device::rehearsal;
+  const bool takes_all = parallel_.sharding == Sharding::full && parallel_.ranks > 1 && device_ != Device::meta;
   return takes_all ? on_any_rank(wanted) : wanted;
 }
 
-void Model::keep_company() const {
+void Model::join() const {
   Tape tape(false);
-  while (agree_on_pass(false)) Relay(groups_, tape).run_idle();
+  while (agree_on_pass(false)) ShardScheduler(groups_, tape).run_idle();
 }
 
 StepResult Model::forward(const Batch& batch, const StepOptions& options) const {
@@ -244,8 +245,8 @@ StepResult Model::forward(const Batch& batch, const StepOptions& options) const 
   return run(tape, batch, options);
 }
 
-void Model::balance_experts(const ExpertTally& tally, double rate) {
-  for (const auto& layer : layers_) layer->mixer().balance_experts(tally, rate);
+void Model::balance_experts(const ExpertStats& stats, double rate) {
+  for (const auto& layer : layers_) layer->mixer().balance_experts(stats, rate);
 }
 
 InferenceState Model::start_sequence(Index capacity) const {
@@ -255,32 +256,32 @@ InferenceState Model::start_sequence(Index capacity) const {
 }
 
 // [read_count, hidden], of the last of `tokens`.
-Variable Model::extend_hidden(Tape& tape, Relay& relay, InferenceState& state, std::span<const Index> tokens,
-                              Index read_count, bool skip_unread_rows, Readings* readings) const {
+Variable Model::extend_hidden(Tape& tape, ShardScheduler& scheduler, InferenceState& state,
+                              std::span<const Index> tokens, Index read_count, bool skip_unread_rows,
+                              AttentionTrace* trace) const {
   const Index count = std::ssize(tokens);
   const Index starts[] = {0, count};
   std::vector<Index> read_rows(read_count);
   std::iota(read_rows.begin(), read_rows.end(), count - read_count);
-  const Pass pass{
-      .starts = starts, .read_rows = read_rows, .past = state.length, .readings = readings, .rotary = rotary()};
-  Variable hidden = final_hidden(tape, relay, tokens, pass, skip_unread_rows, false, &state);
+  const Pass pass{.starts = starts, .read_rows = read_rows, .past = state.length, .trace = trace, .rotary = rotary()};
+  Variable hidden = final_hidden(tape, scheduler, tokens, pass, skip_unread_rows, false, &state);
   state.length += count;
-  if (readings != nullptr) number_layers(*readings, config_.attention_layers());
+  if (trace != nullptr) number_layers(*trace, config_.attention_layers());
   return hidden;
 }
 
 std::vector<float> Model::extend(InferenceState& state, std::span<const Index> tokens, Index logit_rows,
-                                 bool skip_unread_rows, Readings* readings) const {
+                                 bool skip_unread_rows, AttentionTrace* trace) const {
   const Index count = std::ssize(tokens);
   ensure(logit_rows >= 0 && logit_rows <= count, "cannot give the logits of {} of {} tokens", logit_rows, count);
   require_known(tokens, config_.vocab_size);
-  if (readings != nullptr) readings->clear();
+  if (trace != nullptr) trace->clear();
   if (count == 0) return {};
 
   agree_on_pass(true);
   Tape tape(false);
-  Relay relay(groups_, tape);
-  const Variable hidden = extend_hidden(tape, relay, state, tokens, logit_rows, skip_unread_rows, readings);
+  ShardScheduler scheduler(groups_, tape);
+  const Variable hidden = extend_hidden(tape, scheduler, state, tokens, logit_rows, skip_unread_rows, trace);
   const Region region("head");
   return head_(tape, hidden, DType::fp32).value.download();
 }
@@ -293,9 +294,9 @@ std::vector<float> Model::extend_scoring(InferenceState& state, std::span<const 
 
   agree_on_pass(true);
   Tape tape(false);
-  Relay relay(groups_, tape);
+  ShardScheduler scheduler(groups_, tape);
   const ops::HeadScores scores = ops::score_head(
-      extend_hidden(tape, relay, state, tokens, std::ssize(tokens), false, nullptr),
+      extend_hidden(tape, scheduler, state, tokens, std::ssize(tokens), false, nullptr),
       [this](Tape& on, const Variable& hidden) { return head_(on, hidden, DType::fp32); }, config_.vocab_size, targets,
       1, false);
   const std::vector<float> pairs = scores.by_row.download();
@@ -304,4 +305,4 @@ std::vector<float> Model::extend_scoring(InferenceState& state, std::span<const 
   return losses;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -11,7 +11,7 @@
 #include "layers/layer.h"
 #include "layers/linear.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 // Sequences laid end to end, without padding. A row is an index into `tokens`.
 struct Batch {
@@ -38,8 +38,8 @@ struct StepOptions {
 struct StepResult {
   double loss = 0;      // cross-entropy
   Index correct = 0;    // rows whose likeliest token is the target
-  RouterTally routing;  // of Superlinear layers
-  ExpertTally experts;
+  RouterStats routing;  // of Superlinear layers
+  ExpertStats experts;
   std::vector<float> logits;  // [loss rows, vocabulary], with keep_logits
 };
 
@@ -49,14 +49,14 @@ struct InferenceState {
   std::vector<MixerState> layers;
 };
 
-class Relay;
+class ShardScheduler;
 
-// Spread over ranks, every rank calls forward_backward() or sit_out() equally often, with the same `accumulating`.
+// With several ranks, every rank calls forward_backward() or idle_step() equally often, with the same `accumulating`.
 class Model {
  public:
   // Weights are zero until they are initialised or loaded.
   // Refuses a pattern of the tuning that matches nothing.
-  Model(ModelConfig config, Device device, Tuning tuning = {}, const Spread& spread = {});
+  Model(ModelConfig config, Device device, Tuning tuning = {}, const ParallelConfig& parallel = {});
   ~Model();
   Model(const Model&) = delete;
   Model& operator=(const Model&) = delete;
@@ -70,7 +70,7 @@ class Model {
   const ModelConfig& config() const { return config_; }
   const Tuning& tuning() const { return input_.tuning(); }
   Device device() const { return device_; }
-  const Spread& spread() const { return spread_; }
+  const ParallelConfig& parallel() const { return parallel_; }
   // The embedding, each layer, then the final norm with the head.
   std::vector<ParameterGroup*> groups() { return groups_; }
   // Those that are present, adapters and buffers too, in the groups' order.
@@ -81,34 +81,34 @@ class Model {
   // Adds this batch's gradients to the groups' buffers.
   StepResult forward_backward(const Batch& batch, const StepOptions& options);
   // The same for a rank that has no batch this time.
-  StepResult sit_out(const StepOptions& options);
+  StepResult idle_step(const StepOptions& options);
   // Only the loss, the correct rows and the logits, without gradients.
   StepResult forward(const Batch& batch, const StepOptions& options) const;
   // Once a step: moves each router's bias by `rate`, up for an expert that got less than the mean load, else down.
-  void balance_experts(const ExpertTally& tally, double rate);
+  void balance_experts(const ExpertStats& stats, double rate);
 
   // Room for `capacity` tokens. The state grows past that when it must, at the price of a copy.
   InferenceState start_sequence(Index capacity) const;
   // Feeds the next tokens of a sequence, a prompt's chunk or one generated token, and returns the logits
-  // [logit_rows, vocabulary] of the last `logit_rows` of them. `readings` is set to what attention read for those.
+  // [logit_rows, vocabulary] of the last `logit_rows` of them. `trace` is set to what attention read for those.
   std::vector<float> extend(InferenceState& state, std::span<const Index> tokens, Index logit_rows,
-                            bool skip_unread_rows = true, Readings* readings = nullptr) const;
+                            bool skip_unread_rows = true, AttentionTrace* trace = nullptr) const;
   // The same, but returns each token's cross-entropy with its target. The logits of all rows never exist at once.
   std::vector<float> extend_scoring(InferenceState& state, std::span<const Index> tokens,
                                     std::span<const Index> targets) const;
 
   // Ranks may call forward() and extend() as often as each likes. Then all call this, which lends the others this
   // rank's weights until they are done too. No other collective may come in between.
-  void keep_company() const;
+  void join() const;
 
  private:
-  Variable final_hidden(Tape& tape, Relay& relay, std::span<const Index> tokens, const Pass& pass,
+  Variable final_hidden(Tape& tape, ShardScheduler& scheduler, std::span<const Index> tokens, const Pass& pass,
                         bool skip_unread_rows, bool recompute, InferenceState* state) const;
 
-  Variable extend_hidden(Tape& tape, Relay& relay, InferenceState& state, std::span<const Index> tokens,
-                         Index read_count, bool skip_unread_rows, Readings* readings) const;
+  Variable extend_hidden(Tape& tape, ShardScheduler& scheduler, InferenceState& state, std::span<const Index> tokens,
+                         Index read_count, bool skip_unread_rows, AttentionTrace* trace) const;
   Variable embedded(Tape& tape, std::span<const Index> tokens) const;
-  void run_searches(Relay& relay, std::span<const Index> tokens, const Pass& pass) const;
+  void run_searches(ShardScheduler& scheduler, std::span<const Index> tokens, const Pass& pass) const;
 
   StepResult run(Tape& tape, const Batch& batch, const StepOptions& options) const;
   const Rotary* rotary() const { return rotary_ ? &*rotary_ : nullptr; }
@@ -117,7 +117,7 @@ class Model {
 
   ModelConfig config_;
   Device device_;
-  Spread spread_;
+  ParallelConfig parallel_;
   ParameterGroup input_;
   std::vector<std::unique_ptr<Layer>> layers_;
   ParameterGroup output_;
@@ -128,4 +128,4 @@ class Model {
   std::vector<ParameterGroup*> groups_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

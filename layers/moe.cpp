@@ -8,7 +8,7 @@
 #include "kernels/elementwise/elementwise.h"
 #include "layers/initialisers.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 // Where each sequence starts among `rows` rows: all of the pass's, or else its read rows.
@@ -24,8 +24,8 @@ std::vector<Index> starts_among(Index rows, const Pass& pass) {
 Moe::Moe(const ModelConfig& config, ParameterGroup& group, Index number)
     : config_(config.moe),
       number_(number),
-      gate_(group, config, "mixer.gate", config_.experts, config.hidden_size, {.role = Role::precise}),
-      bias_(group.add("mixer.gate.e_score_correction_bias", {config_.experts}, constant(0), Role::buffer)),
+      gate_(group, config, "mixer.gate", config_.experts, config.hidden_size, {.role = ParameterRole::precise}),
+      bias_(group.add("mixer.gate.e_score_correction_bias", {config_.experts}, constant(0), ParameterRole::buffer)),
       shared_(config, group, "mixer.shared_experts", config.hidden_size, config_.shared_intermediate_size) {
   const Index width = config_.latent_size > 0 ? config_.latent_size : config.hidden_size;
   for (Index expert = 0; expert < config_.experts; ++expert) {
@@ -36,8 +36,8 @@ Moe::Moe(const ModelConfig& config, ParameterGroup& group, Index number)
   from_latent_.emplace(group, config, "mixer.fc2_latent_proj", config.hidden_size, width);
 }
 
-void Moe::balance_experts(const ExpertTally& tally, double rate) {
-  const std::vector<Index>& loads = tally.loads.at(number_);
+void Moe::balance_experts(const ExpertStats& stats, double rate) {
+  const std::vector<Index>& loads = stats.loads.at(number_);
   const Index total = std::accumulate(loads.begin(), loads.end(), Index{0});
   std::vector<float> moves(config_.experts, -0.0F);  // adding that changes no bit
   for (Index expert = 0; expert < config_.experts; ++expert) {
@@ -52,11 +52,11 @@ void Moe::balance_experts(const ExpertTally& tally, double rate) {
 // In the backward pass, so that a recomputed layer counts once.
 void supervise_experts(Tape& tape, const Variable& logits, const ops::ExpertRouting& routing, Index number,
                        const Pass& pass) {
-  ExpertTally& tally = *pass.experts->tally;
-  tape.record([loads = routing.loads, &counted = tally.loads[number]] { counted = loads; });
+  ExpertStats& stats = *pass.experts->stats;
+  tape.record([loads = routing.loads, &counted = stats.loads[number]] { counted = loads; });
   if (pass.experts->balance_scale == 0) return;
   ops::balance_loss(tape, logits, routing.places.columns(), starts_among(logits.value.rows(), pass),
-                    pass.experts->balance_scale, tally.balance_loss);
+                    pass.experts->balance_scale, stats.balance_loss);
 }
 
 // Each result takes the place of its input, which is k times as high as the layer's and may not be needed again.
@@ -89,4 +89,4 @@ Variable Moe::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRow
   return ops::add(tape, from_latent_ ? (*from_latent_)(tape, routed) : routed, shared);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

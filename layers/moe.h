@@ -7,7 +7,7 @@
 #include "autograd/expert_ops.h"
 #include "layers/mlp.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 // In training: counts the loads of the model's E layer `number`, and adds its balance loss if the pass asks for that.
 void supervise_experts(Tape& tape, const Variable& logits, const ops::ExpertRouting& routing, Index number,
@@ -19,7 +19,7 @@ class Moe final : public Mixer {
   Moe(const ModelConfig& config, ParameterGroup& group, Index number);
 
   bool mixes_tokens() const override { return false; }
-  void balance_experts(const ExpertTally& tally, double rate) override;
+  void balance_experts(const ExpertStats& stats, double rate) override;
   Variable forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const override;
 
  private:
@@ -36,4 +36,4 @@ class Moe final : public Mixer {
   std::optional<Linear> from_latent_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

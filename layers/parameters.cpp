@@ -5,7 +5,7 @@
 
 #include "kernels/threads.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 // Parameters, and ranks' parts, start on a cache line of fp32.
@@ -22,16 +22,16 @@ Tensor take_columns(const Tensor& flat, Range& taken, Index count) {
   return flat.slice_columns(taken);
 }
 
-// A block without parameters, of the kind that `parameter` belongs in.
-Block block_for(const Parameter& parameter, DType precision, const Spread& spread) {
-  Block block;
-  if (parameter.role == Role::matrix || parameter.role == Role::search) block.dtype = precision;
-  block.trains = !parameter.frozen;
+// A FlatParam without parameters, of the kind that `parameter` belongs in.
+FlatParam flat_param_for(const Parameter& parameter, DType precision, const ParallelConfig& parallel) {
+  FlatParam flat;
+  if (parameter.role == ParameterRole::matrix || parameter.role == ParameterRole::search) flat.dtype = precision;
+  flat.trains = !parameter.frozen;
   // Every rank changes a buffer by the same rule, and what is frozen has no optimizer state.
-  const bool stays_whole =
-      spread.ranks == 1 || parameter.role == Role::buffer || (parameter.frozen && spread.sharding != Sharding::full);
-  block.sharding = stays_whole ? Sharding::none : spread.sharding;
-  return block;
+  const bool stays_whole = parallel.ranks == 1 || parameter.role == ParameterRole::buffer ||
+                           (parameter.frozen && parallel.sharding != Sharding::full);
+  flat.sharding = stays_whole ? Sharding::none : parallel.sharding;
+  return flat;
 }
 
 void load_kept(const Parameter& parameter, std::span<const float> values) {
@@ -63,16 +63,17 @@ std::vector<float> Parameter::starting_values(std::uint64_t seed, Range elements
 }
 
 void Parameter::initialise(std::uint64_t seed) const {
-  if (master.device() != Device::rehearsal) load_kept(*this, starting_values(seed, kept.range));
+  if (master.device() != Device::meta) load_kept(*this, starting_values(seed, kept.range));
 }
 
-bool ParameterGroup::is_frozen(const std::string& name, Role role) const {
-  if (role == Role::search || role == Role::adapter) return false;
+bool ParameterGroup::is_frozen(const std::string& name, ParameterRole role) const {
+  if (role == ParameterRole::search || role == ParameterRole::adapter) return false;
   const bool under_lora = tuning_.lora.rank > 0 && !any_matches(tuning_.lora.also_train, name);
-  return role == Role::buffer || under_lora || any_matches(tuning_.frozen, name);
+  return role == ParameterRole::buffer || under_lora || any_matches(tuning_.frozen, name);
 }
 
-Parameter& ParameterGroup::add(const std::string& name, std::vector<Index> shape, Initialiser initialiser, Role role) {
+Parameter& ParameterGroup::add(const std::string& name, std::vector<Index> shape, Initialiser initialiser,
+                               ParameterRole role) {
   Parameter& parameter = parameters_.emplace_back();
   parameter.name = prefix_ + name;
   parameter.shape = std::move(shape);
@@ -83,62 +84,62 @@ Parameter& ParameterGroup::add(const std::string& name, std::vector<Index> shape
   return parameter;
 }
 
-void ParameterGroup::lay_out(const Spread& spread) {
+void ParameterGroup::lay_out(const ParallelConfig& parallel) {
   bool has_search_query = false;
   for (Parameter& parameter : parameters_) {
-    const Block kind = block_for(parameter, tuning_.precision, spread);
-    auto block = std::ranges::find_if(blocks_, [&](const Block& other) {
+    const FlatParam kind = flat_param_for(parameter, tuning_.precision, parallel);
+    auto flat = std::ranges::find_if(flat_params_, [&](const FlatParam& other) {
       return other.dtype == kind.dtype && other.trains == kind.trains && other.sharding == kind.sharding;
     });
     // A further level's query lies apart, so that room for it moves no other weight and changes no sum.
-    if (parameter.role == Role::search && std::exchange(has_search_query, true)) block = blocks_.end();
-    if (block == blocks_.end()) block = blocks_.insert(block, kind);
-    parameter.block = block - blocks_.begin();
-    parameter.place = {block->size, checked_product(block->size + parameter.size(), 1)};
-    block->size = round_up(parameter.place.end, kAlignedElements);
+    if (parameter.role == ParameterRole::search && std::exchange(has_search_query, true)) flat = flat_params_.end();
+    if (flat == flat_params_.end()) flat = flat_params_.insert(flat, kind);
+    parameter.flat_param = flat - flat_params_.begin();
+    parameter.place = {flat->size, checked_product(flat->size + parameter.size(), 1)};
+    flat->size = round_up(parameter.place.end, kAlignedElements);
   }
-  for (Block& block : blocks_) {
-    const Index share = round_up(ceil_div(block.size, spread.ranks), kAlignedElements);
-    block.size = share * spread.ranks;
-    block.part = {share * spread.rank, share * (spread.rank + 1)};
+  for (FlatParam& flat : flat_params_) {
+    const Index share = round_up(ceil_div(flat.size, parallel.ranks), kAlignedElements);
+    flat.size = share * parallel.ranks;
+    flat.part = {share * parallel.rank, share * (parallel.rank + 1)};
   }
 }
 
-void ParameterGroup::allocate(Device device, const Spread& spread) {
-  lay_out(spread);
+void ParameterGroup::allocate(Device device, const ParallelConfig& parallel) {
+  lay_out(parallel);
   Index size = 0;
-  for (const Block& block : blocks_) size += block.trained_size();
+  for (const FlatParam& flat : flat_params_) size += flat.trained_size();
   values_ = Tensor::zeros(1, size, DType::fp32, device, Purpose::weights);
   Range taken;
-  for (Block& block : blocks_) block.allocate(take_columns(values_, taken, block.trained_size()));
+  for (FlatParam& flat : flat_params_) flat.allocate(take_columns(values_, taken, flat.trained_size()));
 
   for (Parameter& parameter : parameters_) {
-    const Block& block = blocks_[parameter.block];
-    const Piece owned = block.masters.of(parameter.place);
-    parameter.variable.value = as_matrix(block.weights, parameter);
-    parameter.kept = block.kept_weights.of(parameter.place);
-    parameter.sharded = block.sharding != Sharding::none;
+    const FlatParam& flat = flat_params_[parameter.flat_param];
+    const Shard owned = flat.masters.of(parameter.place);
+    parameter.variable.value = as_matrix(flat.weights, parameter);
+    parameter.kept = flat.kept_weights.of(parameter.place);
+    parameter.sharded = flat.sharding != Sharding::none;
     parameter.owned = owned.range;
-    parameter.master = parameter.sharded ? owned.values : as_matrix(block.masters.values, parameter);
+    parameter.master = parameter.sharded ? owned.values : as_matrix(flat.masters.values, parameter);
   }
 }
 
 void ParameterGroup::allocate_gradients() {
   if (gradients_.defined()) return;
   Index size = 0;
-  for (const Block& block : blocks_) size += block.trains ? block.kept().size() : 0;
+  for (const FlatParam& flat : flat_params_) size += flat.trains ? flat.kept().size() : 0;
   gradients_ = Tensor::zeros(1, size, DType::fp32, values_.device(), Purpose::gradients);
   Range taken;
-  for (Block& block : blocks_) {
-    if (block.trains) block.allocate_gradients(take_columns(gradients_, taken, block.kept().size()));
+  for (FlatParam& flat : flat_params_) {
+    if (flat.trains) flat.allocate_gradients(take_columns(gradients_, taken, flat.kept().size()));
   }
 
   for (Parameter& parameter : parameters_) {
     if (parameter.frozen) continue;
-    const Block& block = blocks_[parameter.block];
-    parameter.variable.gradient = Gradient::into(as_matrix(block.gradients, parameter));
-    parameter.owned_gradient = block.kept_gradients.of(parameter.place).of(parameter.owned).values;
+    const FlatParam& flat = flat_params_[parameter.flat_param];
+    parameter.variable.gradient = Gradient::into(as_matrix(flat.gradients, parameter));
+    parameter.owned_gradient = flat.kept_gradients.of(parameter.place).of(parameter.owned).values;
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

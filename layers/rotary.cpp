@@ -7,7 +7,7 @@
 #include "autograd/basic_ops.h"
 #include "kernels/rotary/rotary.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 constexpr double kFullTurn = 2 * std::numbers::pi;
@@ -53,7 +53,7 @@ std::vector<double> rotary_frequencies(const RotaryConfig& config, Index head_di
 Rotary::Rotary(const RotaryConfig& config, Index head_dim, Device device)
     : head_dim_(head_dim),
       table_(kernels::kRotaryTableRows, config.width(head_dim), DType::fp32, device, Purpose::weights) {
-  if (device == Device::rehearsal) return;
+  if (device == Device::meta) return;
   table_.upload(kernels::rotary_table(rotary_frequencies(config, head_dim), config.attention_factor));
 }
 
@@ -61,4 +61,4 @@ Variable Rotary::operator()(Tape& tape, const Variable& x, const Tensor& positio
   return ops::rotary(tape, x, table_, positions, head_dim_);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -6,7 +6,7 @@
 #include "autograd/tape.h"
 #include "layers/config.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 // The angle by which each pair of a head's elements turns from one position to the next, after any scaling.
 std::vector<double> rotary_frequencies(const RotaryConfig& config, Index head_dim);
@@ -23,4 +23,4 @@ class Rotary {
   Tensor table_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -7,20 +7,20 @@
 #include "layers/attention_settings.h"
 #include "layers/cache.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 enum PooledTensor : std::uint8_t { kProjected, kBlocks };
 
 // Collective, if the parameters are sharded.
 void copy_weights(const Parameter& from, const Parameter& to) {
-  if (from.master.device() == Device::rehearsal) return;
+  if (from.master.device() == Device::meta) return;
   std::vector<float> values = from.master.download();
   if (from.sharded) {
     std::string whole;
-    for (const std::string& piece :
+    for (const std::string& shard :
          gather_from_ranks({reinterpret_cast<const char*>(values.data()), values.size() * sizeof(float)}))
-      whole += piece;
+      whole += shard;
     values.resize(whole.size() / sizeof(float));
     std::memcpy(values.data(), whole.data(), whole.size());
   }
@@ -55,7 +55,7 @@ Search::Search(const ModelConfig& config, const LayerSpec& spec, ParameterGroup&
   for (Index level = 1; level <= levels; ++level) {
     const Linear& projection =
         projections_.emplace_back(group, config, spec.mixer + "." + search_query_name(level), width, config.hidden_size,
-                                  LinearOptions{.role = Role::search});
+                                  LinearOptions{.role = ParameterRole::search});
     projection.weight().present = projection.weight().trained = level <= levels_in_use();
   }
 }
@@ -142,4 +142,4 @@ ops::Routing Search::route_by_keys(Tape& tape, const Queries& queries, const Ten
   return routing;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

@@ -11,7 +11,7 @@
 #include "layers/linear.h"
 #include "layers/mixer.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 // Within a mixer: search_proj for level 1, then search_proj_2, search_proj_3 and so on.
 std::string search_query_name(Index level);
@@ -51,4 +51,4 @@ class Search {
   std::vector<Linear> projections_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

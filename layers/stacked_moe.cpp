@@ -6,13 +6,13 @@
 #include "autograd/expert_ops.h"
 #include "layers/moe.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 namespace {
 
 const Parameter& add_stack(ParameterGroup& group, const ModelConfig& config, const char* name, Index out, Index in,
                            Side side) {
   return group.add(fmt::format("block_sparse_moe.{}.weight", name), {config.moe.experts, out, in},
-                   weight_initialiser(config, in, side), Role::matrix);
+                   weight_initialiser(config, in, side), ParameterRole::matrix);
 }
 
 // Each expert's matrix, on that expert's rows of `sorted`.
@@ -39,7 +39,7 @@ StackedMoe::StackedMoe(const ModelConfig& config, const LayerSpec& spec, Paramet
     : config_(config.moe),
       number_(number),
       router_(group, config, "block_sparse_moe.router.layer", config_.experts, config.hidden_size,
-              {.role = Role::precise}),
+              {.role = ParameterRole::precise}),
       gate_and_up_(
           add_stack(group, config, "input_linear", 2 * config_.intermediate_size, config.hidden_size, Side::input)),
       down_(add_stack(group, config, "output_linear", config.hidden_size, config_.intermediate_size, Side::output)),
@@ -60,4 +60,4 @@ Variable StackedMoe::forward(Tape& tape, const Variable& x, const Pass& pass, Ou
   return ops::add(tape, routed, shared_(tape, x));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

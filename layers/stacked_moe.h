@@ -4,7 +4,7 @@
 
 #include "layers/mlp.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 class StackedMoe final : public Mixer {
  public:
@@ -23,4 +23,4 @@ class StackedMoe final : public Mixer {
   Mlp shared_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

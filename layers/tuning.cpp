@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 bool name_matches(std::string_view pattern, const std::string& name) {
   return fnmatch(fmt::format("*.{}.*", pattern).c_str(), fmt::format(".{}.", name).c_str(), 0) == 0;
@@ -23,4 +23,4 @@ bool LoraSettings::adapts(const std::string& name) const {
   return std::ranges::any_of(targets, [&](const std::string& target) { return target_matches(target, name); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

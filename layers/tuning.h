@@ -10,7 +10,7 @@
 #include "core/dtype.h"
 #include "layers/config.h"
 
-namespace spantrain {
+namespace spantrain::inline layers {
 
 // A linear layer with an adapter computes x W^T + (alpha / rank) x A^T B^T. B starts at zero.
 struct LoraSettings {
@@ -51,4 +51,4 @@ bool any_matches(std::span<const std::string> patterns, const std::string& name)
 // both mean every linear layer but the head and the experts' routers, also where a family calls one `*_linear`.
 bool target_matches(std::string_view target, const std::string& name);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline layers

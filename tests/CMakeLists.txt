@@ -35,7 +35,7 @@ file(GLOB_RECURSE sources CONFIGURE_DEPENDS kernels/*.cpp)
 add_library(kernel_tests OBJECT ${sources})
 # The authors' results come as safetensors.
 target_link_libraries(kernel_tests PUBLIC test_support spantrain_checkpoints)
-# The double-precision twins are worth optimising.
+# The double-precision references are worth optimising.
 target_compile_options(kernel_tests PRIVATE -O1)
 add_executable(test_kernels)
 target_link_libraries(test_kernels PRIVATE kernel_tests test_support spantrain_cuda)

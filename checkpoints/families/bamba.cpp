@@ -4,7 +4,7 @@
 #include "checkpoints/families/decoder.h"
 #include "checkpoints/families/mamba_keys.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 constexpr DecoderDefaults kBambaDefaults{
@@ -52,4 +52,4 @@ Family bamba_family() {
           decoder_tensors};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

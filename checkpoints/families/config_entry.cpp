@@ -4,7 +4,7 @@
 
 #include "checkpoints/json_object.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 void ConfigEntry::expect(bool condition, std::string_view what) const {
   if (!condition) throw InputError("{} is {:.80}, and must be {}", key_, value_->dump(-1, ' ', true), what);
@@ -47,4 +47,4 @@ void expect_setting(const nlohmann::json& object, const char* key, const char* v
   entry.expect(entry.value() == nlohmann::json::parse(value), fmt::format("{}: {} are not supported", value, features));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // A key and its value. Null counts as absent.
 class ConfigEntry {
@@ -64,4 +64,4 @@ struct FieldLister {
 // `features` is a plural, such as "dropout layers".
 void expect_setting(const nlohmann::json& object, const char* key, const char* value, const char* features);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 using nlohmann::json;
@@ -141,4 +141,4 @@ std::vector<StoredTensor> decoder_tensors(const ModelConfig& config, std::vector
   return tensors;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

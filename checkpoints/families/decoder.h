@@ -9,7 +9,7 @@
 #include "checkpoints/families/family.h"
 #include "checkpoints/families/rope_parameters.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // What a family takes for absent keys. These are Llama's.
 struct DecoderDefaults {
@@ -43,4 +43,4 @@ void refuse_sliding_window(const nlohmann::json& object, bool may_slide);
 // the names of a model that was saved without its head.
 std::vector<StoredTensor> decoder_tensors(const ModelConfig& config, std::vector<StoredTensor> tensors);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

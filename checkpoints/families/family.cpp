@@ -1,6 +1,6 @@
 #include "checkpoints/families/family.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 std::span<const Family> families() {
   static const Family all[] = {nemotron_h_family(), llama_family(), smollm3_family(),
@@ -22,4 +22,4 @@ const Family& family_of(const ModelConfig& config) {
   return *family;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

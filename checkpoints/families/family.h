@@ -11,7 +11,7 @@
 #include "checkpoints/stored_tensor.h"
 #include "layers/config.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 struct Family {
   std::string model_type;  // of a dense model
@@ -48,4 +48,4 @@ Family qwen3_family();
 Family granitemoehybrid_family();
 Family bamba_family();
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -3,7 +3,7 @@
 #include "checkpoints/families/decoder.h"
 #include "checkpoints/families/mamba_keys.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 constexpr RopeDefaults kGraniteRope{.max_positions = 2048};
@@ -115,4 +115,4 @@ Family granitemoehybrid_family() {
   return {"granitemoehybrid", "GraniteMoeHybrid", read_granite, write_granite, keys, granite_tensors};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -1,7 +1,7 @@
 // Llama 2 and 3, SmolLM and SmolLM2, and the many models that share their layout.
 #include "checkpoints/families/decoder.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 constexpr RopeDefaults kLlamaRope{.max_positions = 2048};
@@ -28,4 +28,4 @@ Family llama_family() {
       decoder_tensors};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

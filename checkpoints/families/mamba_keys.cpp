@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 template <class Mamba, class Visit>
@@ -69,4 +69,4 @@ std::vector<std::string> with_mamba_keys(std::vector<std::string> keys) {
 
 void make_mamba(LayerSpec& layer) { layer = {MixerKind::mamba, layer.index, layer.norm, "mamba"}; }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -4,7 +4,7 @@
 #include "checkpoints/families/config_entry.h"
 #include "layers/config.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // time_step_limit, as every family with Mamba layers spells it. No limit is written as no key.
 void read_time_step_limit(const ConfigEntry& entry, MambaConfig& mamba);
@@ -18,4 +18,4 @@ std::vector<std::string> with_mamba_keys(std::vector<std::string> keys);
 // Puts Mamba in the place of a decoder layer's attention.
 void make_mamba(LayerSpec& layer);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -4,7 +4,7 @@
 #include "checkpoints/families/mamba_keys.h"
 #include "checkpoints/tensor_names.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 using nlohmann::json;
@@ -159,7 +159,7 @@ std::string published_name(std::string name) {
 }
 
 bool is_stack_of_experts(const StoredTensor& tensor) {
-  return !is_passenger(tensor.name) && tensor.shape.size() == 3 && element_count(tensor.shape) > 0 &&
+  return !is_passthrough(tensor.name) && tensor.shape.size() == 3 && element_count(tensor.shape) > 0 &&
          (tensor.name.ends_with(".experts.up_proj") || tensor.name.ends_with(".experts.down_proj"));
 }
 
@@ -204,4 +204,4 @@ Family nemotron_h_family() {
           {"attention_bias", "hidden_dropout", "num_hidden_layers", "sliding_window", "tie_word_embeddings"}};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

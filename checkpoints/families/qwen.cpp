@@ -2,7 +2,7 @@
 // key instead.
 #include "checkpoints/families/decoder.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 constexpr RopeDefaults kQwenRope{.max_positions = 32768};
@@ -57,4 +57,4 @@ Family qwen3_family() {
           decoder_tensors};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -5,7 +5,7 @@
 
 #include "checkpoints/families/config_entry.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 using nlohmann::json;
@@ -118,4 +118,4 @@ void write_rope_parameters(const RotaryConfig& rotary, const RopeDefaults& defau
   object["rope_scaling"] = table;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

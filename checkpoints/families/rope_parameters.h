@@ -6,7 +6,7 @@
 
 #include "layers/config.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // What a family takes for absent keys.
 struct RopeDefaults {
@@ -20,4 +20,4 @@ RotaryConfig read_rope_parameters(const nlohmann::json& object, const RopeDefaul
 // In the older spelling, which both versions read.
 void write_rope_parameters(const RotaryConfig& rotary, const RopeDefaults& defaults, nlohmann::json& object);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -1,7 +1,7 @@
 // SmolLM3: a Llama in which some layers have no rotary.
 #include "checkpoints/families/decoder.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 constexpr DecoderDefaults kSmolLm3Defaults{.vocab_size = 128256,
@@ -65,4 +65,4 @@ Family smollm3_family() {
           decoder_tensors};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

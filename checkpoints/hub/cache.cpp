@@ -17,7 +17,7 @@
 #include "core/terminal.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -101,4 +101,4 @@ BlobLock::BlobLock(const fs::path& path, const std::string& what)
 
 BlobLock::~BlobLock() { close(descriptor_); }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

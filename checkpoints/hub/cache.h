@@ -13,7 +13,7 @@
 
 #include "checkpoints/hub/listing.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 class HubCache {
  public:
@@ -56,4 +56,4 @@ class BlobLock {
   bool is_held_ = false;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

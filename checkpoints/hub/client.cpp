@@ -5,7 +5,7 @@
 #include "core/json_text.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 // From a header such as: <https://...>; rel="next"
@@ -91,4 +91,4 @@ std::string HubClient::explain_refusal(const HttpResponse& response) const {
   return fmt::format("the server refused the request with status {}; check HF_ENDPOINT and any proxy", response.status);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

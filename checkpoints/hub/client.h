@@ -8,7 +8,7 @@
 #include "checkpoints/hub/listing.h"
 #include "checkpoints/hub/name.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // Each function makes one attempt. It throws HubUnreachable, or an InputError that explains a refusal.
 class HubClient {
@@ -30,4 +30,4 @@ class HubClient {
   HubName name_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -14,7 +14,7 @@
 #include "core/units.h"
 #include "kernels/memory.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -129,4 +129,4 @@ void download_blob(const HubFile& file, const fs::path& blob, bool is_locked, co
   fs::rename(partial, blob);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -8,7 +8,7 @@
 #include "checkpoints/hub/http.h"
 #include "checkpoints/hub/listing.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // One attempt to read the file from `first_byte` on.
 using FileRequest = std::function<void(Index first_byte, const BodyReceiver& receive)>;
@@ -18,4 +18,4 @@ using FileRequest = std::function<void(Index first_byte, const BodyReceiver& rec
 void download_blob(const HubFile& file, const std::filesystem::path& blob, bool is_locked, const std::string& what,
                    const FileRequest& request);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -9,7 +9,7 @@
 #include "core/text.h"
 #include "core/units.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -63,4 +63,4 @@ HubEnvironment read_hub_environment() {
   return environment;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -6,7 +6,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 struct HubEnvironment {
   std::filesystem::path cache;
@@ -20,4 +20,4 @@ struct HubEnvironment {
 
 HubEnvironment read_hub_environment();
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

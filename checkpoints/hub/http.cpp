@@ -13,7 +13,7 @@
 #include "core/text.h"
 #include "core/units.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 // "scheme://host:port", or nothing if `url` is not one of HTTP. Messages name this and never a whole URL, which may
@@ -177,4 +177,4 @@ std::string url_escaped(std::string_view text) {
   return escaped;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -10,7 +10,7 @@
 #include "checkpoints/hub/environment.h"
 #include "core/error.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // No answer, a broken one, or one that says to come back later. What is in the cache may still serve.
 class HubUnreachable : public Error {
@@ -44,4 +44,4 @@ void with_retries(const std::function<void()>& attempt, const std::function<Inde
 // As one part of a URL's path.
 std::string url_escaped(std::string_view text);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

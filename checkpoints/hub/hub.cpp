@@ -15,7 +15,7 @@
 #include "core/terminal.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 namespace fs = std::filesystem;
@@ -216,4 +216,4 @@ fs::path local_path(const fs::path& path, HubFiles files) {
   return is_hub_name(path) ? fetch_from_hub(parse_hub_name(path), files).folder : path;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -6,7 +6,7 @@
 
 #include "checkpoints/hub/name.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 enum class HubFiles : std::uint8_t {
   tokenizer,  // tokenizer.json and the small files beside it, such as the chat template
@@ -26,4 +26,4 @@ HubSnapshot fetch_from_hub(const HubName& name, HubFiles files);
 // The folder of a Hub name's files. Any other path is returned as it is.
 std::filesystem::path local_path(const std::filesystem::path& path, HubFiles files);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -7,7 +7,7 @@
 #include "core/json_text.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 bool HubFile::has_valid_hash() const { return is_hex_digest(blob(), sha256.empty() ? kSha1Digits : kSha256Digits); }
 
@@ -62,4 +62,4 @@ bool is_sound(const HubListing& listing) {
   });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

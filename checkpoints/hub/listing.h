@@ -8,7 +8,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 struct HubFile {
   Index size = 0;
@@ -33,4 +33,4 @@ std::string format_cached_listing(const HubListing& listing);
 // Whether all its hashes are valid and all its paths stay within a folder.
 bool is_sound(const HubListing& listing);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

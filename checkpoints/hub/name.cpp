@@ -6,7 +6,7 @@
 #include "core/error.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 namespace {
 
 constexpr std::string_view kHubScheme = "hf://";
@@ -52,4 +52,4 @@ bool is_hex_digest(std::string_view text, std::size_t digits) {
   return text.size() == digits && text.find_first_not_of("0123456789abcdef") == std::string_view::npos;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -5,7 +5,7 @@
 #include <string>
 #include <string_view>
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 struct HubName {
   std::string repository;  // OWNER/NAME
@@ -25,4 +25,4 @@ bool is_hex_digest(std::string_view text, std::size_t digits);
 inline constexpr std::size_t kSha1Digits = 40;
 inline constexpr std::size_t kSha256Digits = 64;
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -12,7 +12,7 @@
 #include "core/units.h"
 #include "kernels/memory.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 class DownloadProgress {
  public:
@@ -54,4 +54,4 @@ class DownloadProgress {
   bool has_drawn_ = false;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -2,7 +2,7 @@
 
 #include "core/error.h"
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 std::string modelling_module(const std::string& family) { return fmt::format("modeling_{}_superlinear", family); }
 
@@ -15,4 +15,4 @@ std::map<std::string, std::string> modelling_files(const std::string& family) {
   return files;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

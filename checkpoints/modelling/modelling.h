@@ -4,7 +4,7 @@
 #include <map>
 #include <string>
 
-namespace spantrain {
+namespace spantrain::inline checkpoints {
 
 // The module that holds the classes of one family, such as "llama".
 std::string modelling_module(const std::string& family);
@@ -15,4 +15,4 @@ std::map<std::string, std::string> modelling_files(const std::string& family);
 // Every Python file of this folder, by name. CMake builds them into the program.
 const std::map<std::string, std::string>& all_modelling_files();
 
-}  // namespace spantrain
+}  // namespace spantrain::inline checkpoints

@@ -7,7 +7,7 @@
 #include "data/bpe/byte_spelling.h"
 #include "data/unicode.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // The id that the file's vocab gives to each of these texts, or else -1.
@@ -95,4 +95,4 @@ void AddedTokenFinder::encode(std::string_view text, std::vector<Index>& tokens,
   encode_rest(text.substr(done));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

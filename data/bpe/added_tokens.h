@@ -13,7 +13,7 @@
 #include "core/index.h"
 #include "data/bpe/vocabulary.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Joins `more` to the vocabulary's added tokens, and numbers all as the tokenizers library does, whatever their files
 // say: a token that the vocab has takes its id there, and any other the next free one. One of `more` whose id would
@@ -38,4 +38,4 @@ class AddedTokenFinder {
   std::array<bool, 256> first_bytes_{};
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -8,7 +8,7 @@
 
 #include "core/utf8.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // The file spells each byte as a printable character: itself if it is one, else the next free one from U+0100.
 class ByteSpelling {
@@ -46,4 +46,4 @@ class ByteSpelling {
   std::array<int, 512> bytes_{};
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 Index room_of_piece(std::string_view piece) { return std::ssize(piece) + 16; }
@@ -168,4 +168,4 @@ Vocabulary BpeLearner::learn(Index size) const {
   return vocabulary;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

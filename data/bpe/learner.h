@@ -10,7 +10,7 @@
 #include "data/bpe/splitter.h"
 #include "data/bpe/vocabulary.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 class BpeLearner {
  public:
@@ -43,4 +43,4 @@ class BpeLearner {
   Index room_taken_ = 0;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <bit>
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr TokenId kNoToken = -1;
@@ -94,4 +94,4 @@ void Merger::encode(std::string_view piece, std::vector<Index>& append_to) const
   for (Index at = 0; at < size; at = symbols[at].next) append_to.push_back(symbols[at].token);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

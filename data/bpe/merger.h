@@ -9,7 +9,7 @@
 #include "core/index.h"
 #include "data/bpe/vocabulary.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 class Merger {
  public:
@@ -34,4 +34,4 @@ class Merger {
   std::vector<Slot> slots_;  // a hash table with linear probing, of a power of two
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -3,7 +3,7 @@
 #include "core/text.h"
 #include "data/unicode.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // Steps that each lengthen the text would multiply. One normal form lengthens it elevenfold at most.
@@ -64,4 +64,4 @@ std::string_view strip_right(std::string_view text) {
   return text;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -6,7 +6,7 @@
 #include <string>
 #include <string_view>
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 struct NormalizerStep {
   enum class Kind : std::uint8_t { nfc, nfd, nfkc, nfkd, lowercase, strip_accents, strip_left, strip_right, replace };
@@ -22,4 +22,4 @@ std::string normalize(std::string_view text, std::span<const NormalizerStep> ste
 std::string_view strip_left(std::string_view text);
 std::string_view strip_right(std::string_view text);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

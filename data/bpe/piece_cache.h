@@ -10,7 +10,7 @@
 #include "core/index.h"
 #include "data/bpe/vocabulary.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Each thread has one table for all caches, so there are no locks. A new piece takes the place of an old one.
 class PieceCache {
@@ -57,4 +57,4 @@ class PieceCache {
   std::uint64_t owner_ = ++owners_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

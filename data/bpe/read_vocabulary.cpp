@@ -14,7 +14,7 @@
 #include "data/bpe/vocabulary.h"
 #include "data/json_lines.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 using Element = simdjson::dom::element;
@@ -249,4 +249,4 @@ Vocabulary parse_tokenizer_json(std::string_view json) {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

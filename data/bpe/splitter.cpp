@@ -10,7 +10,7 @@
 
 #include "core/error.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 std::string describe(int error) {
@@ -106,4 +106,4 @@ Splitter::Match Splitter::next_match(std::string_view text, std::size_t from, Pr
   return {offsets[0], offsets[1]};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 
 struct pcre2_real_code_8;
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Words with the one sign before them, single digits, runs of signs, runs of spaces.
 constexpr std::string_view kTekkenPattern =
@@ -60,4 +60,4 @@ class Splitter {
   bool compiled_to_machine_code_ = false;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -10,7 +10,7 @@
 
 #include "data/bpe/vocabulary.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // It points to the texts that it is given, and must not outlive them.
 class TokenTable {
@@ -44,4 +44,4 @@ class TokenTable {
   std::vector<Slot> slots_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

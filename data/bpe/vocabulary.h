@@ -8,7 +8,7 @@
 
 #include "data/bpe/normalizer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 using TokenId = std::int32_t;
 
@@ -57,4 +57,4 @@ constexpr std::uint64_t pair_key(TokenId left, TokenId right) {
 Vocabulary parse_tokenizer_json(std::string_view json);
 std::string format_tokenizer_json(const Vocabulary& vocabulary);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -4,7 +4,7 @@
 #include "data/bpe/byte_spelling.h"
 #include "data/bpe/vocabulary.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 using nlohmann::json;
@@ -47,4 +47,4 @@ std::string format_tokenizer_json(const Vocabulary& vocabulary) {
   return file.dump(1) + "\n";
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -8,7 +8,7 @@
 #include "data/chat/message_places.h"
 #include "data/jinja/strings.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // Finds the assistant's turns in a rendered conversation, one after the other.
@@ -174,4 +174,4 @@ ChatText ChatFormat::training_text(const Conversation& given) const {
   return {text, blocks.empty() ? turns : blocks_within(blocks, turns)};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

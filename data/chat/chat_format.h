@@ -9,7 +9,7 @@
 #include "data/chat/turn_delimiters.h"
 #include "data/tokenizer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 struct ChatText {
   std::string text;
@@ -34,4 +34,4 @@ class ChatFormat {
   TurnDelimiters delimiters_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

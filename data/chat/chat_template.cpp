@@ -3,7 +3,7 @@
 #include "data/jinja/parser.h"
 #include "data/jinja/printing.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 jinja::Value value_of_message(const Message& message) {
@@ -47,4 +47,4 @@ jinja::Rendering ChatTemplate::render(const Conversation& conversation, bool add
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

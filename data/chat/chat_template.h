@@ -8,7 +8,7 @@
 #include "data/jinja/evaluator.h"
 #include "data/tokenizer_config.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Any number of threads may use one.
 class ChatTemplate {
@@ -24,4 +24,4 @@ class ChatTemplate {
   jinja::Block tool_use_;  // empty, unless the model has a second template for conversations with tools
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 using Json = nlohmann::ordered_json;
 
@@ -29,4 +29,4 @@ struct Conversation {
   bool has_tools() const { return variables.contains("tools"); }
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -6,7 +6,7 @@
 
 #include "data/jinja/strings.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // A mark is a prefix that the text does not hold, the number of the mark, and a letter. No filter escapes it.
@@ -90,4 +90,4 @@ std::vector<MessagePlace> place_messages(const ChatTemplate& chat, const Convers
       "the assistant's part in a copy of it, and name that in data.template");
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 
 #include "data/chat/chat_template.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 struct MessagePlace {
   std::optional<Range> bytes;  // from its first mark to its last; none if it is empty, or is left out
@@ -18,4 +18,4 @@ struct MessagePlace {
 std::vector<MessagePlace> place_messages(const ChatTemplate& chat, const Conversation& conversation,
                                          std::string_view text);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -6,7 +6,7 @@
 #include "core/text.h"
 #include "data/json_lines.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // Null if it is missing or empty. Tables often keep a list or an object as JSON text.
@@ -160,4 +160,4 @@ Conversation conversation_of_row(const Json& row, std::vector<Message> messages,
   return conversation;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 #include "data/chat/conversation.h"
 #include "data/data_version.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // A table that is saved as JSONL has null where a row lacks a column.
 inline bool has_field(const Json& object, const char* key) { return object.contains(key) && !object[key].is_null(); }
@@ -18,4 +18,4 @@ std::vector<Message> read_messages(const Json& row, const char* key, DataVersion
 // With what the row's other columns add: "system", "tools", "documents" and "chat_template_kwargs".
 Conversation conversation_of_row(const Json& row, std::vector<Message> messages, DataVersion version);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 #include "core/text.h"
 #include "data/jinja/strings.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr std::string_view kThinkStart = "<think>";
@@ -93,4 +93,4 @@ Transcript render_chat(const Conversation& conversation, const PromptTemplate& a
   return render_nemotron(messages, conversation.variables.value("truncate_history_thinking", Json()) == false);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 #include "data/chat/conversation.h"
 #include "data/prompt_template.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // What a model is given, and what it says before an end token.
 struct Exchange {
@@ -27,4 +27,4 @@ struct Transcript {
 // Neither knows tools.
 Transcript render_chat(const Conversation& conversation, const PromptTemplate& around);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr const char* kQuestion = "zqquestionqz";
@@ -107,4 +107,4 @@ TurnDelimiters find_turn_delimiters(const ChatTemplate& chat, const Tokenizer& t
   return found;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

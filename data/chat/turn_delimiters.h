@@ -8,7 +8,7 @@
 #include "data/chat/chat_template.h"
 #include "data/tokenizer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 struct TurnDelimiters {
   // Around the text of a conversation's first question, up to where the answer starts. Thinking is off.
@@ -28,4 +28,4 @@ struct TurnDelimiters {
 
 TurnDelimiters find_turn_delimiters(const ChatTemplate& chat, const Tokenizer& tokenizer);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -10,7 +10,7 @@
 
 #include "core/error.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr std::string_view kGzipSignature = "\x1F\x8B\x08";
@@ -67,4 +67,4 @@ void decompress(std::string_view bytes, const TakePiece& take) {
   decompress_zstd(bytes, take);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

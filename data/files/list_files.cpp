@@ -8,7 +8,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 namespace fs = std::filesystem;
@@ -95,4 +95,4 @@ DataFiles list_data_files(const fs::path& path) {
   return found;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // A path with *, ? or [ that is not itself the name of a file.
 bool is_glob(const std::filesystem::path& path);
@@ -26,4 +26,4 @@ struct DataFiles {
 // descriptions are left out.
 DataFiles list_data_files(const std::filesystem::path& path);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -8,7 +8,7 @@
 
 #include "data/files/parquet_column.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 using ParquetRow = nlohmann::ordered_json;
@@ -143,4 +143,4 @@ void for_each_parquet_row(std::string_view file, const TakeRow& take) {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -5,9 +5,9 @@
 
 #include "data/files/tables.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Columns may be nested lists, structs and maps. Damage, or an encoding that we lack, is an InputError.
 void for_each_parquet_row(std::string_view file, const TakeRow& take);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -10,7 +10,7 @@
 #include "core/utf8.h"
 #include "data/files/decompress.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // The numbers are those of parquet.thrift.
@@ -209,4 +209,4 @@ nlohmann::ordered_json ParquetColumn::json_of(std::string_view value) const {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

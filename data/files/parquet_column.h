@@ -9,7 +9,7 @@
 
 #include "data/files/thrift.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 enum class ParquetType : std::uint8_t { boolean, int32, int64, int96, real32, real64, bytes, fixed_bytes };
 
@@ -57,4 +57,4 @@ class ParquetColumn {
   std::size_t next_ = 0;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -12,7 +12,7 @@
 #include "data/files/tables.h"
 #include "data/files/temporary_file.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 namespace fs = std::filesystem;
@@ -127,4 +127,4 @@ std::string RowSource::where(Index line) const {
   return fmt::format("{}{}{}", part.file, part.kind == Part::Kind::table ? ", row " : ":", line - part.first_line + 1);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -8,7 +8,7 @@
 
 #include "core/line_file.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // One plain JSONL file is read where it lies. Anything else is converted once, into a temporary file. Any number of
 // threads may use one.
@@ -40,4 +40,4 @@ class RowSource {
   std::optional<LineFile> lines_;  // always there once it is constructed
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

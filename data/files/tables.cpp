@@ -6,7 +6,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr std::size_t kMostColumns = 10'000;
@@ -127,4 +127,4 @@ void for_each_json_item(std::string_view text, const TakeRow& take) {
   require(trim(text).empty(), "not valid JSON: there is more after the end of the array");
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

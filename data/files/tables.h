@@ -4,7 +4,7 @@
 #include <functional>
 #include <string_view>
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Takes a row as JSON, on one line.
 using TakeRow = std::function<void(std::string_view json)>;
@@ -16,4 +16,4 @@ void for_each_csv_row(std::string_view text, const TakeRow& take);
 // The items of one array, or objects that follow each other and may each take several lines. They are not parsed.
 void for_each_json_item(std::string_view text, const TakeRow& take);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

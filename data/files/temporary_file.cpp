@@ -5,9 +5,9 @@
 
 #include <cstdlib>
 
-#include "core/aside.h"
+#include "core/temporary_path.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 TemporaryFile::TemporaryFile(std::string purpose) : purpose_(std::move(purpose)) {
   const char* variable = std::getenv("TMPDIR");
@@ -37,4 +37,4 @@ std::filesystem::path TemporaryFile::finish() {
   return fmt::format("/proc/self/fd/{}", descriptor_);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 class TemporaryFile {
  public:
@@ -32,4 +32,4 @@ class TemporaryFile {
   Index size_ = 0;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

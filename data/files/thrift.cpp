@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 enum class ThriftType : std::uint8_t { stop, yes, no, byte, i16, i32, i64, real, string, list, set, map, structure };
@@ -84,4 +84,4 @@ Index ThriftValue::number_or(Index field, Index fallback) const {
 
 ThriftValue take_thrift_struct(std::string_view& bytes) { return take_thrift(bytes, ThriftType::structure, 0); }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // These take what they read off the start of `bytes`. Too few bytes are an InputError.
 std::string_view take_bytes(std::string_view& bytes, Index count);
@@ -27,4 +27,4 @@ struct ThriftValue {
 
 ThriftValue take_thrift_struct(std::string_view& bytes);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

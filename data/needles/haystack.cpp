@@ -7,7 +7,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // A needle moves by at most one part in this many of the haystack to get between two sentences.
@@ -80,4 +80,4 @@ void Haystack::write(Splicer& text, Range units) const {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

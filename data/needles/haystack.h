@@ -7,7 +7,7 @@
 #include "data/needles/splicer.h"
 #include "data/tokenizer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // A row of units, which are words or lines. It repeats without end: a unit's number may be past size().
 class Haystack {
@@ -37,4 +37,4 @@ class Haystack {
   std::string_view separator_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

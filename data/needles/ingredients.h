@@ -12,7 +12,7 @@
 #include "data/settings.h"
 #include "data/tokenizer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 class Ingredients {
  public:
@@ -41,4 +41,4 @@ class Ingredients {
   std::map<std::pair<std::filesystem::path, std::filesystem::path>, std::shared_ptr<const KeyWords>> key_words_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

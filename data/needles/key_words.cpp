@@ -7,7 +7,7 @@
 #include "core/text.h"
 #include "data/debian_files.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 using WordSet = std::unordered_set<std::string>;
@@ -103,4 +103,4 @@ KeyWords read_key_words(const std::filesystem::path& adjectives, const std::file
   return {{first.begin(), first.end()}, {second.begin(), second.end()}};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

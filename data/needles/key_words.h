@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Sorted, without repeats, and not empty.
 struct KeyWords {
@@ -16,4 +16,4 @@ struct KeyWords {
 // A file has one word a line. An empty path stands for WordNet's common words.
 KeyWords read_key_words(const std::filesystem::path& adjectives, const std::filesystem::path& nouns);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

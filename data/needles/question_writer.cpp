@@ -6,7 +6,7 @@
 #include "data/prompt_template.h"
 #include "data/ruler_file.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // The least length is one that an eighth of all draws fit, so that keys still vary there, and kMostDraws of them in a
@@ -244,4 +244,4 @@ void QuestionWriter::check_splicing() const {
           "needle tasks need a tokenizer whose tokens never reach across the space before a word, and this one's do");
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -14,7 +14,7 @@
 #include "data/needles/ingredients.h"
 #include "data/needles/wording.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // What a length keeps free after the prompt.
 enum class AnswerRoom : std::uint8_t { real_answer, ruler };
@@ -78,4 +78,4 @@ class QuestionWriter {
   Index tokens_per_key_ = 0;  // of a further needle and its question
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -4,7 +4,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 bool starts_word(const Tokenizer& tokenizer, std::span<const Index> tokens, Index at) {
   return tokenizer.bytes_of(tokens[at]).starts_with(' ') && !is_space(tokenizer.bytes_of(tokens[at - 1]).back());
@@ -49,4 +49,4 @@ void Splicer::write_as_text(std::span<const Index> tokens) {
   for (const Index token : tokens) pending_ += tokenizer_.bytes_of(token);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

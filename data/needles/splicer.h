@@ -8,7 +8,7 @@
 
 #include "data/tokenizer.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // It rests on one property of split patterns: a space after anything but white space starts a new piece, whatever
 // lies to either side. So of a run of tokens only the first and the last word can be encoded in another way here.
@@ -35,4 +35,4 @@ class Splicer {
 // Whether tokens[at], at > 0, starts with a space that follows anything but white space.
 bool starts_word(const Tokenizer& tokenizer, std::span<const Index> tokens, Index at);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

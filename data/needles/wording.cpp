@@ -6,7 +6,7 @@
 #include "core/error.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // [one|several] depends on how many values the answer has, and {kind} is "number" or "uuid". A needle starts with a
@@ -102,4 +102,4 @@ Wording wording_of(const NeedleTask& task, std::string_view name) {
   throw InputError("there is no wording '{}'; {}", name, suggest(name, wording_names()));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

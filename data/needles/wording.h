@@ -7,7 +7,7 @@
 
 #include "data/needle_task.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // A needle is: needle_start, key, key_to_value, space, value, needle_end.
 // A prompt is three lines: the instruction; the haystack with its needles; question_start, keys, question_end.
@@ -27,4 +27,4 @@ std::vector<std::string> wording_names();
 // An unknown name is an InputError that suggests the nearest.
 Wording wording_of(const NeedleTask& task, std::string_view name = kRulerWording);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -4,7 +4,7 @@
 
 #include "data/chat/read_conversation.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 const std::vector<std::string>& row_keys() {
   static const std::vector<std::string> keys = {
@@ -35,4 +35,4 @@ std::optional<Json> with_columns_renamed(const Json& row, const Columns& columns
   return renamed;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

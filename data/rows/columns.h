@@ -8,7 +8,7 @@
 
 #include "data/settings.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // The keys that a column may stand for.
 const std::vector<std::string>& row_keys();
@@ -17,4 +17,4 @@ const std::vector<std::string>& row_keys();
 // columns, as a row of another file in the mix may.
 std::optional<nlohmann::ordered_json> with_columns_renamed(const nlohmann::ordered_json& row, const Columns& columns);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

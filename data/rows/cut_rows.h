@@ -8,7 +8,7 @@
 
 #include "data/training_sample.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 class TokenFile;
 
@@ -38,4 +38,4 @@ class CutRows {
   std::size_t room_ = std::size_t{32} << 20;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

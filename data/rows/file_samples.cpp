@@ -8,7 +8,7 @@
 #include "core/random.h"
 #include "data/rows/token_rows.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr std::string_view kNoLoss = "no assistant's turn, or no text";
@@ -160,4 +160,4 @@ TrainingSample FileSamples::sample(Index number) const {
   return selection_.at(static_cast<Index>((random.below(rows) + steps) % rows));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

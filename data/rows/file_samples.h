@@ -6,12 +6,12 @@
 #include <optional>
 #include <vector>
 
+#include "core/random.h"
 #include "data/settings.h"
 #include "data/training_sample.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
-class Random;
 class TokenFile;
 
 // The rows that are used at one length, in the file's order. Each is read when it is asked for.
@@ -58,4 +58,4 @@ class FileSamples {
   std::uint64_t seed_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

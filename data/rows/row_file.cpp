@@ -5,7 +5,7 @@
 #include "data/json_lines.h"
 #include "data/rows/columns.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 constexpr std::string_view kFormats =
@@ -102,4 +102,4 @@ void for_each_row(const std::filesystem::path& path, const PromptTemplate& aroun
   for_each_json_line(path, [&](const JsonLine& line) { visit(read_row(line, around, columns), line.number); });
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

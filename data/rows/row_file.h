@@ -11,7 +11,7 @@
 #include "data/ruler_file.h"
 #include "data/settings.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Text that is learnt whole, outside any template.
 struct Document {
@@ -27,4 +27,4 @@ TextRow read_row(const JsonLine& line, const PromptTemplate& around, const Colum
 void for_each_row(const std::filesystem::path& path, const PromptTemplate& around, const Columns& columns,
                   const std::function<void(const TextRow& row, Index line)>& visit);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

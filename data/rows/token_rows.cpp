@@ -8,7 +8,7 @@
 #include "data/rows/row_file.h"
 #include "data/token_offsets.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 namespace {
 
 // A shorter document is tokenized again for each of its pieces.
@@ -167,4 +167,4 @@ std::shared_ptr<const TokenFile> RowCache::file(const std::filesystem::path& pat
   return known;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

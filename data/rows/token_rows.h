@@ -18,7 +18,7 @@
 #include "data/tokenizer.h"
 #include "data/training_sample.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 enum class RowKind : std::uint8_t { dialogue, ruler, text, text_file };
 
@@ -85,4 +85,4 @@ class RowCache {
   std::map<std::tuple<std::filesystem::path, std::string, Columns, bool>, std::shared_ptr<const TokenFile>> files_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

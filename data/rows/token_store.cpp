@@ -4,7 +4,7 @@
 
 #include "data/bpe/vocabulary.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 void TokenStore::add(Index row, std::span<const Index> tokens) {
   if (!file_) file_ = std::make_unique<TemporaryFile>("the tokens of long documents");
@@ -24,4 +24,4 @@ std::vector<Index> TokenStore::read(Index row, Range tokens) const {
   return {narrow.begin(), narrow.end()};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

@@ -9,7 +9,7 @@
 #include "core/input_file.h"
 #include "data/files/temporary_file.h"
 
-namespace spantrain {
+namespace spantrain::inline data {
 
 // Once all are added, any number of threads may read.
 class TokenStore {
@@ -24,4 +24,4 @@ class TokenStore {
   std::map<Index, Index> starts_;  // in bytes, by row
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline data

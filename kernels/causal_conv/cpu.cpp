@@ -221,7 +221,7 @@ void causal_conv_forward(const ConvInputs& in, View history, View y) {
 }
 
 void causal_conv_backward(const ConvInputs& in, View d_y, View d_x, View d_weight, View d_bias) {
-  const Buffer counted = rehearsed_scratch(d_y.device, HWY_STATIC_DISPATCH(conv_gradient_scratch)(in));
+  const Buffer counted = dry_run_scratch(d_y.device, HWY_STATIC_DISPATCH(conv_gradient_scratch)(in));
   SPANTRAIN_VECTORISED(d_y.device, conv_backward, in, d_y, d_x, d_weight, d_bias);
 }
 

@@ -7,7 +7,7 @@ namespace spantrain::kernels {
 namespace {
 
 Pending start_collective(Collective collective, View whole) {
-  if (whole.device == Device::rehearsal || whole.empty() || world().size == 1) return {};
+  if (whole.device == Device::meta || whole.empty() || world().size == 1) return {};
   ensure(whole.rows == 1 && whole.columns % world().size == 0, "cannot divide [{}, {}] among {} ranks", whole.rows,
          whole.columns, world().size);
   ensure(collective == Collective::all_gather || whole.dtype == DType::fp32, "ranks add fp32, not {}",

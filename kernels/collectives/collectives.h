@@ -1,5 +1,5 @@
 // Collectives on a device's memory, which run beside the kernels that follow them. All ranks start the same ones in
-// the same order. All get the same bits, which on the CPU follow from the number of ranks. A rehearsal's do nothing.
+// the same order. All get the same bits, which on the CPU follow from the number of ranks. A dry run's do nothing.
 //
 // Each works in place on a [1, n] view of as many equal parts as there are ranks. Part r is rank r's own.
 #pragma once

@@ -50,7 +50,7 @@ void reduce_own_part(const View& whole, std::span<float> inbox) {
 }
 
 // Runs collectives in the order in which they were started.
-class Courier {
+class CollectiveThread {
  public:
   std::shared_future<void> start(Collective collective, const View& whole) {
     const std::lock_guard lock(mutex_);
@@ -90,8 +90,8 @@ class Courier {
 }  // namespace
 
 Pending start_on_cpu(Collective collective, View whole) {
-  static Courier courier;
-  return Pending([done = courier.start(collective, whole)] { done.wait(); });
+  static CollectiveThread thread;
+  return Pending([done = thread.start(collective, whole)] { done.wait(); });
 }
 
 }  // namespace spantrain::kernels

@@ -65,9 +65,9 @@ void watch_communicator(const std::stop_token& stop, ncclComm_t communicator) {
   }
 }
 
-class GpuCourier {
+class CollectiveStream {
  public:
-  GpuCourier() {
+  CollectiveStream() {
     // Its few blocks should not queue behind a kernel's many.
     int least = 0;
     int greatest = 0;
@@ -76,12 +76,12 @@ class GpuCourier {
   }
 
   // At exit, NCCL's own threads must end before the runtime does. Unlike destroying, aborting waits for no other rank.
-  ~GpuCourier() {
+  ~CollectiveStream() {
     watcher_ = {};
     abort_(communicator_);
   }
-  GpuCourier(const GpuCourier&) = delete;
-  GpuCourier& operator=(const GpuCourier&) = delete;
+  CollectiveStream(const CollectiveStream&) = delete;
+  CollectiveStream& operator=(const CollectiveStream&) = delete;
 
   Pending start(Collective collective, const View& whole) {
     cudaEvent_t event = take_event();
@@ -132,8 +132,8 @@ class GpuCourier {
 }  // namespace cuda
 
 Pending start_on_cuda(Collective collective, View whole) {
-  static cuda::GpuCourier courier;
-  return courier.start(collective, whole);
+  static cuda::CollectiveStream stream;
+  return stream.start(collective, whole);
 }
 
 }  // namespace spantrain::kernels

@@ -8,7 +8,7 @@
 
 #include "kernels/collectives/link.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 namespace {
 
 World the_world;
@@ -127,4 +127,4 @@ std::vector<float> join_on_first_rank(std::vector<float> piece) {
   return piece;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

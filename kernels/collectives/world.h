@@ -9,7 +9,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 struct World {
   int rank = 0;
@@ -48,4 +48,4 @@ std::vector<std::string> gather_from_ranks(std::string_view bytes);
 // On rank 0, the pieces of all ranks end to end. Nothing on the others.
 std::vector<float> join_on_first_rank(std::vector<float> piece);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

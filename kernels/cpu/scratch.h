@@ -40,9 +40,9 @@ class Scratch {
   Buffer buffer_;
 };
 
-// A rehearsal runs no kernel, so one that takes much scratch says how much: it is counted while the result lives.
-inline Buffer rehearsed_scratch(Device device, Index floats) {
-  return {device == Device::rehearsal ? floats * Index{sizeof(float)} : 0, Device::rehearsal, Purpose::scratch};
+// A dry run runs no kernel, so one that takes much scratch says how much: it is counted while the result lives.
+inline Buffer dry_run_scratch(Device device, Index floats) {
+  return {device == Device::meta ? floats * Index{sizeof(float)} : 0, Device::meta, Purpose::scratch};
 }
 
 // A matrix for each worker. Rows are an odd number of cache lines apart, or a column would fall into a few cache sets.

@@ -6,14 +6,14 @@
 
 namespace spantrain::kernels {
 
-// The arguments are made in any case, so a rehearsal counts the memory of widened ones.
+// The arguments are made in any case, so a dry run counts the memory of widened ones.
 template <class Function, class... Arguments>
-void call_unless_rehearsing(Device device, Function& function, const Arguments&... arguments) {
-  if (device != Device::rehearsal) function(arguments...);
+void call_unless_dry_run(Device device, Function& function, const Arguments&... arguments) {
+  if (device != Device::meta) function(arguments...);
 }
 
 }  // namespace spantrain::kernels
 
 // Calls a function that its file has built for every vector target and named in HWY_EXPORT.
 #define SPANTRAIN_VECTORISED(device, function, ...) \
-  call_unless_rehearsing(device, HWY_DYNAMIC_DISPATCH(function), __VA_ARGS__)
+  call_unless_dry_run(device, HWY_DYNAMIC_DISPATCH(function), __VA_ARGS__)

@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-// All shared memory is dynamic: a launch states its size, and the tests' stand-in can poison it.
+// All shared memory is dynamic: a launch states its size, and the tests' emulator can poison it.
 extern __shared__ __align__(16) unsigned char spantrain_shared_memory[];
 
 namespace spantrain::kernels::cuda {

@@ -1,4 +1,4 @@
-// All of our inline PTX, for compute capability 8.0 and later. The tests' stand-in has a host twin of this header.
+// All of our inline PTX, for compute capability 8.0 and later. The tests' emulator has a host version of this header.
 #pragma once
 
 #include <cuda_runtime.h>

@@ -107,7 +107,7 @@ void release(std::byte* block) noexcept { cudaFreeAsync(block, gpu.stream); }
 void wait_for_stream() { check(cudaStreamSynchronize(gpu.stream), "cudaStreamSynchronize"); }
 
 void clear_bytes(void* device, Index bytes) {
-  if (bytes > 0 && !rehearsing()) check(cudaMemsetAsync(device, 0, bytes, gpu.stream), "cudaMemsetAsync");
+  if (bytes > 0 && !in_dry_run()) check(cudaMemsetAsync(device, 0, bytes, gpu.stream), "cudaMemsetAsync");
 }
 
 cudaLaunchConfig_t configure(const void* kernel, const Grid& grid) {

@@ -1,4 +1,4 @@
-// The host's side of a CUDA kernel: the stream, launches and scratch. In a rehearsal, only the scratch is counted.
+// The host's side of a CUDA kernel: the stream, launches and scratch. In a dry run, only the scratch is counted.
 #pragma once
 
 #include <cuda_runtime.h>
@@ -22,8 +22,8 @@ void check(cudaError_t status, const char* call);
 // All kernels and copies of a process are queued here.
 cudaStream_t stream();
 
-inline bool rehearsing() { return KernelCall::rehearsing(); }
-inline Device scratch_device() { return rehearsing() ? Device::rehearsal : Device::cuda; }
+inline bool in_dry_run() { return KernelCall::in_dry_run(); }
+inline Device scratch_device() { return in_dry_run() ? Device::meta : Device::cuda; }
 
 // Grids have one dimension, the only one that may pass 65,535.
 struct Grid {
@@ -53,7 +53,7 @@ Index resident_blocks(const void* kernel, const Grid& grid);
 // Queues a kernel, unless the grid is empty.
 template <class... Parameters>
 void launch(void (*kernel)(Parameters...), const Grid& grid, const std::type_identity_t<Parameters>&... arguments) {
-  if (grid.blocks == 0 || rehearsing()) return;
+  if (grid.blocks == 0 || in_dry_run()) return;
   const cudaLaunchConfig_t config = configure(reinterpret_cast<const void*>(kernel), grid);
   check(cudaLaunchKernelEx(&config, kernel, arguments...), "a kernel's launch");
 }
@@ -67,7 +67,7 @@ class DeviceArray {
   explicit DeviceArray(Index count)
       : count_(count), buffer_(checked_product(count, sizeof(T)), scratch_device(), Purpose::scratch) {}
   explicit DeviceArray(std::span<const T> host) : DeviceArray(std::ssize(host)) {
-    if (!rehearsing()) upload(std::as_bytes(host).data(), buffer_.data(), bytes());
+    if (!in_dry_run()) upload(std::as_bytes(host).data(), buffer_.data(), bytes());
   }
 
   T* data() const { return reinterpret_cast<T*>(buffer_.data()); }
@@ -97,7 +97,7 @@ class DeviceArray {
 template <class... Parameters>
 void launch_persistent(void (*kernel)(unsigned*, Parameters...), Grid grid,
                        const std::type_identity_t<Parameters>&... arguments) {
-  if (grid.blocks == 0 || rehearsing()) return;
+  if (grid.blocks == 0 || in_dry_run()) return;
   const DeviceArray<unsigned> counter(1);
   grid.blocks = std::min(grid.blocks, resident_blocks(reinterpret_cast<const void*>(kernel), grid));
   launch(kernel, grid, counter.cleared(), arguments...);

@@ -52,7 +52,7 @@ namespace {
 // Calls body(row, run) for runs of adjacent elements; `packed` views count as one long row.
 template <class Body>
 void parallel_runs(const View& view, bool packed, const Body& body) {
-  if (view.device == Device::rehearsal || view.empty()) return;
+  if (view.device == Device::meta || view.empty()) return;
   if (!packed) return parallel_rows(view.rows, view.columns, [&](Index row) { body(row, Range{0, view.columns}); });
   const Partition parts(view.size(), Index{1} << 15);
   parallel_for(parts.size(), [&](Index part, int) { body(0, parts[part]); });

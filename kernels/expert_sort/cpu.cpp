@@ -7,7 +7,7 @@
 namespace spantrain::kernels::cpu {
 
 void expert_sort(View experts, const SortedChoices& sorted) {
-  if (KernelCall::rehearsing()) return;
+  if (KernelCall::in_dry_run()) return;
   const auto chosen = experts.as<Index>();
   const auto tokens = sorted.tokens.as<Index>();
   const auto places = sorted.places.as<Index>();

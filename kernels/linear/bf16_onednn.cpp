@@ -44,7 +44,7 @@ void multiply_on_onednn(const Bf16Product& product) {
   // A sum is kept in fp32 until it is complete, so that it is rounded once.
   std::optional<Widened> sums;
   if (product.accumulate) sums.emplace(product.result, true, true);
-  if (product.result.device == Device::rehearsal) return;
+  if (product.result.device == Device::meta) return;
   flush_denormals();
   try {
     run_onednn_matmul(product, sums ? View(*sums) : product.result);

@@ -141,8 +141,8 @@ void multiply_block(Bf16Path path, const BlockPlan& plan, const ResultBlock& blo
 void multiply_on_tiles(Bf16Path path, std::span<const Bf16Product> products) {
   const BlockPlan plan(products);
   const Device device = products.front().result.device;
-  const Buffer counted = rehearsed_scratch(device, thread_count() * plan.worker_floats());
-  if (device == Device::rehearsal) return;
+  const Buffer counted = dry_run_scratch(device, thread_count() * plan.worker_floats());
+  if (device == Device::meta) return;
   const Scratch<> memory(thread_count(), plan.worker_floats());
   parallel_for(std::ssize(plan.blocks), [&](Index task, int worker) HWY_ATTR {
     const ResultBlock& block = plan.blocks[task];

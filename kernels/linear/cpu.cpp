@@ -40,25 +40,25 @@ Upcoming block_after(Index row, Index rows, Rows<const float> a, Rows<const floa
 }
 
 // Some rows of one group: a task.
-struct Stint {
+struct RowTask {
   Index group;
   Range rows;
 };
 
-// Cuts the groups, in proportion to their rows, into stints of whole blocks and not much less than `grain` rows.
-std::vector<Stint> cut_into_stints(LinearGroups groups, Index grain) {
+// Cuts the groups, in proportion to their rows, into tasks of whole blocks and not much less than `grain` rows.
+std::vector<RowTask> cut_into_row_tasks(LinearGroups groups, Index grain) {
   Index all_rows = 0;
   for (const LinearGroup& group : groups) all_rows += group.rows.size();
   const Index parts = Partition(all_rows, grain).size();
-  std::vector<Stint> stints;
+  std::vector<RowTask> row_tasks;
   for (Index group = 0; group < std::ssize(groups); ++group) {
     const Range rows = groups[group].rows;
     const Index blocks = ceil_div(rows.size(), kRowBlock);
     const Index count = std::min(ceil_div(rows.size() * parts, all_rows), blocks);
     const auto cut = [&](Index i) { return std::min(rows.begin + blocks * i / count * kRowBlock, rows.end); };
-    for (Index i = 0; i < count; ++i) stints.push_back({group, {cut(i), cut(i + 1)}});
+    for (Index i = 0; i < count; ++i) row_tasks.push_back({group, {cut(i), cut(i + 1)}});
   }
-  return stints;
+  return row_tasks;
 }
 
 // c = a factor_of(group), a block of rows at a time.
@@ -66,12 +66,12 @@ template <class FactorOf>
 void narrow_product(const View& a, LinearGroups groups, const FactorOf& factor_of, const View& c, bool accumulate) {
   const auto left = a.as<float>();
   const auto out = c.as<float>();
-  const std::vector<Stint> stints = cut_into_stints(groups, kRowBlock);
-  parallel_for(std::ssize(stints), [&](Index task, int) {
-    const Range rows = stints[task].rows;
+  const std::vector<RowTask> row_tasks = cut_into_row_tasks(groups, kRowBlock);
+  parallel_for(std::ssize(row_tasks), [&](Index task, int) {
+    const Range rows = row_tasks[task].rows;
     for (Index row = rows.begin; row < rows.end; row += kRowBlock) {
       tile_product({std::min(kRowBlock, rows.end - row), c.columns, a.columns}, as_is(left.from(row)),
-                   factor_of(stints[task].group), out.from(row), accumulate, block_after(row, c.rows, left, out));
+                   factor_of(row_tasks[task].group), out.from(row), accumulate, block_after(row, c.rows, left, out));
     }
   });
 }
@@ -101,7 +101,7 @@ void product_backward_input(View d_y, LinearGroups groups, View d_x, bool accumu
       d_y, groups, [&](Index group) { return groups[group].weight.as<float>(); }, d_x, accumulate);
 }
 
-// Each stint has a sum of its own. If they are too few for the threads, each is also cut into bands of the weight's
+// Each row task has a sum of its own. If they are too few for the threads, each is also cut into bands of the weight's
 // rows.
 void product_backward_weight(View d_y, View x, LinearGroups groups) {
   if (!is_narrow(groups)) {
@@ -113,12 +113,12 @@ void product_backward_weight(View d_y, View x, LinearGroups groups) {
   const auto left = d_y.as<float>();
   const auto right = x.as<float>();
   const Index height = d_y.columns;
-  const std::vector<Stint> stints = cut_into_stints(groups, kRowsSummedTogether);
-  const Index band = round_up(ceil_div(height, ceil_div(Index{2} * thread_count(), std::ssize(stints))), kBandRows);
+  const std::vector<RowTask> row_tasks = cut_into_row_tasks(groups, kRowsSummedTogether);
+  const Index band = round_up(ceil_div(height, ceil_div(Index{2} * thread_count(), std::ssize(row_tasks))), kBandRows);
   const Index bands = ceil_div(height, band);
-  const Scratch<> partial(std::ssize(stints) * height, x.columns);
-  parallel_for(std::ssize(stints) * bands, [&](Index task, int) {
-    const Range rows = stints[task / bands].rows;
+  const Scratch<> partial(std::ssize(row_tasks) * height, x.columns);
+  parallel_for(std::ssize(row_tasks) * bands, [&](Index task, int) {
+    const Range rows = row_tasks[task / bands].rows;
     const Index top = task % bands * band;
     for (Index row = rows.begin; row < rows.end; row += kRowBlock) {
       tile_product({std::min(band, height - top), x.columns, std::min(kRowBlock, rows.end - row)},
@@ -126,9 +126,9 @@ void product_backward_weight(View d_y, View x, LinearGroups groups) {
                    row > rows.begin, block_after(row, x.rows, left, right));
     }
   });
-  parallel_rows(height, std::ssize(stints) * x.columns, [&](Index row) HWY_ATTR {
-    for (Index i = 0; i < std::ssize(stints); ++i) {
-      add_scaled(1, partial[i * height + row], groups[stints[i].group].weight.as<float>()[row], x.columns);
+  parallel_rows(height, std::ssize(row_tasks) * x.columns, [&](Index row) HWY_ATTR {
+    for (Index i = 0; i < std::ssize(row_tasks); ++i) {
+      add_scaled(1, partial[i * height + row], groups[row_tasks[i].group].weight.as<float>()[row], x.columns);
     }
   });
 }
@@ -136,7 +136,7 @@ void product_backward_weight(View d_y, View x, LinearGroups groups) {
 // In floats, for either pass.
 Index product_scratch(LinearGroups groups, bool of_weights) {
   if (!is_narrow(groups)) return 0;
-  const size_t copies = of_weights ? cut_into_stints(groups, kRowsSummedTogether).size() : groups.size();
+  const size_t copies = of_weights ? cut_into_row_tasks(groups, kRowsSummedTogether).size() : groups.size();
   return static_cast<Index>(copies) * groups.front().weight.size();
 }
 
@@ -168,12 +168,12 @@ bool is_all_fp32(const View& a, LinearGroups groups, const View& b) {
 }
 
 void multiply_forward(const View& x, LinearGroups groups, const View& y) {
-  const Buffer counted = rehearsed_scratch(x.device, HWY_STATIC_DISPATCH(product_scratch)(groups, false));
+  const Buffer counted = dry_run_scratch(x.device, HWY_STATIC_DISPATCH(product_scratch)(groups, false));
   SPANTRAIN_VECTORISED(x.device, product_forward, x, groups, y);
 }
 
 void multiply_for_weights(const View& d_y, const View& x, LinearGroups d_groups) {
-  const Buffer counted = rehearsed_scratch(x.device, HWY_STATIC_DISPATCH(product_scratch)(d_groups, true));
+  const Buffer counted = dry_run_scratch(x.device, HWY_STATIC_DISPATCH(product_scratch)(d_groups, true));
   SPANTRAIN_VECTORISED(x.device, product_backward_weight, d_y, x, d_groups);
 }
 

@@ -101,7 +101,7 @@ bool cublas_takes(const Product& product) {
 
 void cublas_multiply(const Product& product, ProductForm form) {
   const CublasSizes sizes(product, form);
-  if (rehearsing()) return;
+  if (in_dry_run()) return;
   static auto* const gemm = kCublas.find<CublasGemmEx>(cublasGemmEx, "cublasGemmEx");
   const float alpha = 1;
   const float beta = form.accumulate ? 1 : 0;
@@ -134,7 +134,7 @@ void cublas_multiply_group(std::span<const Product> products, ProductForm form) 
   }
   // The addresses are read on the device, and all else on the host.
   const DeviceArray<void*> table(addresses);
-  if (rehearsing()) return;
+  if (in_dry_run()) return;
   const auto each = [&](int CublasSizes::*size) {
     std::vector<int> values(count);
     for (size_t i = 0; i < count; ++i) values[i] = sizes[i].*size;

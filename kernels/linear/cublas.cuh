@@ -1,5 +1,5 @@
 // The two products that we ask of cuBLAS, on row-major views. Sums are fp32 throughout, and repeat bit for bit for one
-// version of the library and one kind of GPU. The library is loaded by the first product; a rehearsal never loads it.
+// version of the library and one kind of GPU. The library is loaded by the first product; a dry run never loads it.
 #pragma once
 
 #include <span>

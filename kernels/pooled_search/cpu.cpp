@@ -171,7 +171,7 @@ void pooled_search_forward(const PooledInputs& in, View scores) {
 }
 
 void pooled_search_backward(const PooledInputs& in, View d_scores, View d_tokens) {
-  const Buffer d_blocks = rehearsed_scratch(in.tokens.device, in.blocks.size());
+  const Buffer d_blocks = dry_run_scratch(in.tokens.device, in.blocks.size());
   SPANTRAIN_VECTORISED(in.tokens.device, score_pooled_backward, in, d_scores, d_tokens);
 }
 

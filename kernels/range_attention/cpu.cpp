@@ -184,7 +184,7 @@ bool attends_in_bf16(const AttentionInputs& in) {
 }
 
 void forward_in_bf16(const AttentionInputs& in, View out, View lse) {
-  const Buffer counted = rehearsed_scratch(in.q.device, HWY_STATIC_DISPATCH(attention_scratch)(in, true, false));
+  const Buffer counted = dry_run_scratch(in.q.device, HWY_STATIC_DISPATCH(attention_scratch)(in, true, false));
   SPANTRAIN_VECTORISED(in.q.device, attend_in_bf16, in, out, lse);
 }
 
@@ -192,7 +192,7 @@ void forward_in_bf16(const AttentionInputs& in, View out, View lse) {
 
 void range_attention_forward(const AttentionInputs& in, View out, View lse) {
   if (attends_in_bf16(in)) return attend_with_split_keys(forward_in_bf16, in, out, lse);
-  const Buffer counted = rehearsed_scratch(in.q.device, HWY_STATIC_DISPATCH(attention_scratch)(in, false, false));
+  const Buffer counted = dry_run_scratch(in.q.device, HWY_STATIC_DISPATCH(attention_scratch)(in, false, false));
   SPANTRAIN_VECTORISED(in.q.device, attend,
                        AttentionInputs{reading(in.q), reading(in.k), reading(in.v), in.ranges, in.head_dim},
                        writing(out), lse);
@@ -201,7 +201,7 @@ void range_attention_forward(const AttentionInputs& in, View out, View lse) {
 void range_attention_backward(const AttentionInputs& in, View d_out, View lse, View row_term,
                               const AttentionGradients& gradients) {
   const bool in_bf16 = d_out.dtype == DType::bf16 && attends_in_bf16(in);
-  const Buffer counted = rehearsed_scratch(in.q.device, HWY_STATIC_DISPATCH(attention_scratch)(in, in_bf16, true));
+  const Buffer counted = dry_run_scratch(in.q.device, HWY_STATIC_DISPATCH(attention_scratch)(in, in_bf16, true));
   const auto run = [&](const AttentionInputs& inputs, const View& gradient) {
     SPANTRAIN_VECTORISED(in.q.device, attend_backward, inputs, gradient, lse, row_term,
                          AttentionGradients{writing(gradients.d_q), Widened(gradients.d_q_slots, false, false),

@@ -14,7 +14,7 @@ struct AttentionInputs {
   View v;       // [T, G D]
   View ranges;  // [R, H S 2] int64: key rows [begin, end)
   Index head_dim;
-  // The most keys of a head's first range, and of its others. Only a rehearsal reads them, to estimate scratch.
+  // The most keys of a head's first range, and of its others. Only a dry run reads them, to estimate scratch.
   Index window_keys = 0;
   Index span_keys = 0;
 

@@ -41,7 +41,7 @@ float merge_pieces(std::span<const float> logs, const float* parts, Index size, 
 }  // namespace
 
 void attend_with_split_keys(decltype(range_attention_forward)* attend, const AttentionInputs& in, View out, View lse) {
-  if (in.q.rows != 1 || out.empty() || in.q.device == Device::rehearsal) return attend(in, out, lse);
+  if (in.q.rows != 1 || out.empty() || in.q.device == Device::meta) return attend(in, out, lse);
   const std::span<const Index> bounds(in.ranges.as<Index>().data, in.ranges.columns);
   Index longest = 0;
   for (size_t i = 0; i < bounds.size(); i += 2) longest = std::max(longest, bounds[i + 1] - bounds[i]);

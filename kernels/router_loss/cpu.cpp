@@ -1,7 +1,7 @@
 // These run on the few rows that carry loss, and need no vectors.
 #include "kernels/log_space.h"
-#include "kernels/router_loss/guide.h"
 #include "kernels/router_loss/router_loss.h"
+#include "kernels/router_loss/teacher_anchor.h"
 #include "kernels/threads.h"
 
 namespace spantrain::kernels::cpu {
@@ -10,7 +10,7 @@ namespace {
 // Calls body(row, head, anchors, the head's log_merit, its weight).
 template <class Body>
 void for_each_head(const RouterTargets& targets, const Body& body) {
-  if (targets.weight.device == Device::rehearsal || targets.weight.empty()) return;
+  if (targets.weight.device == Device::meta || targets.weight.empty()) return;
   const Index heads = targets.weight.columns;
   const Index anchors = targets.log_merit.columns / heads;
   const auto log_merit = targets.log_merit.as<float>();
@@ -76,7 +76,7 @@ void guided_parents(View anchors, View scores, const RouterTargets& targets, Vie
   const auto chosen = parents.as<Index>();
   const Index wanted = parents.columns / targets.weight.columns;
   for_each_head(targets, [&](Index row, Index head, Index count, const float* log_merit, float) {
-    GuidedHead{all_anchors[row] + head * count, all_scores[row] + head * count, log_merit, count}.choose(
+    TeacherAnchorChoice{all_anchors[row] + head * count, all_scores[row] + head * count, log_merit, count}.choose(
         chosen[row] + head * wanted, wanted);
   });
 }

@@ -2,8 +2,8 @@
 #include "kernels/cuda/block.cuh"
 #include "kernels/cuda/runtime.cuh"
 #include "kernels/log_space.h"
-#include "kernels/router_loss/guide.h"
 #include "kernels/router_loss/router_loss.h"
+#include "kernels/router_loss/teacher_anchor.h"
 
 namespace spantrain::kernels::cuda {
 namespace {
@@ -88,13 +88,13 @@ __global__ void judge_scores(RoutedHeads all, Rows<const float> scores, float lo
 }
 
 // Each choice waits for the one before, so here a thread takes a head.
-__global__ void guide_heads(RoutedHeads all, Rows<const Index> anchors, Rows<const float> scores, Index wanted,
-                            Rows<Index> parents) {
+__global__ void choose_teacher_anchors(RoutedHeads all, Rows<const Index> anchors, Rows<const float> scores,
+                                       Index wanted, Rows<Index> parents) {
   const Index row = thread_number() / all.heads;
   const Index head = thread_number() % all.heads;
   if (row >= all.rows) return;
   const Index first = head * all.anchors;
-  GuidedHead{anchors[row] + first, scores[row] + first, all.log_merits[row] + first, all.anchors}.choose(
+  TeacherAnchorChoice{anchors[row] + first, scores[row] + first, all.log_merits[row] + first, all.anchors}.choose(
       parents[row] + head * wanted, wanted);
 }
 
@@ -117,7 +117,7 @@ void router_loss(View scores, const RouterTargets& targets, float scale, View lo
 
 void guided_parents(View anchors, View scores, const RouterTargets& targets, View parents) {
   const RoutedHeads all(targets);
-  launch(guide_heads, a_thread_each(all.rows * all.heads), all, anchors.as<Index>(), scores.as<float>(),
+  launch(choose_teacher_anchors, a_thread_each(all.rows * all.heads), all, anchors.as<Index>(), scores.as<float>(),
          parents.columns / all.heads, parents.as<Index>());
 }
 

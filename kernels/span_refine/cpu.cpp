@@ -250,7 +250,7 @@ HWY_EXPORT(keep_best_paths);
 HWY_EXPORT(list_span_anchors);
 
 void refine_spans(const SearchInputs& in, const Parents& parents, const Paths& above, const Paths& kept) {
-  const Buffer counted = rehearsed_scratch(in.k.device, HWY_STATIC_DISPATCH(refining_scratch)({in, parents}));
+  const Buffer counted = dry_run_scratch(in.k.device, HWY_STATIC_DISPATCH(refining_scratch)({in, parents}));
   SPANTRAIN_VECTORISED(in.k.device, keep_best_paths, SearchInputs{reading(in.search_q), in.k, in.head_dim}, parents,
                        above, kept);
 }

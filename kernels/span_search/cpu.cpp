@@ -183,7 +183,7 @@ void key_ranges(View places, View anchors, Index heads, Index window, View range
 }
 
 void shifted_positions(View places, View ranges, Index distance, View positions) {
-  if (places.device == Device::rehearsal) return;
+  if (places.device == Device::meta) return;
   const auto place = places.as<Index>();
   const auto range = ranges.as<Index>();
   const auto out = positions.as<Index>();

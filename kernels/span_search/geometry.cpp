@@ -4,7 +4,7 @@
 #include <bit>
 #include <cmath>
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 namespace {
 
 // Past any sequence, and safe to add to.
@@ -154,4 +154,4 @@ std::optional<SpanGeometry::Hole> SpanGeometry::first_hole(Index length) const {
   return std::nullopt;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

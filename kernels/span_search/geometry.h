@@ -6,7 +6,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline runtime {
 
 constexpr Index kMostSearchSteps = 32;  // a stride of n^(1/32) is 2 in any sequence
 
@@ -76,4 +76,4 @@ class SpanGeometry {
   Index window_ = 0;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline runtime

@@ -330,7 +330,7 @@ HWY_EXPORT(scan_forward);
 HWY_EXPORT(scan_backward);
 
 void ssd_scan_forward(const ScanOperands& in, const ScanSettings& settings, View carried, View states, View y) {
-  const Buffer counted = rehearsed_scratch(in.x.device, HWY_STATIC_DISPATCH(scan_scratch)(in, settings));
+  const Buffer counted = dry_run_scratch(in.x.device, HWY_STATIC_DISPATCH(scan_scratch)(in, settings));
   SPANTRAIN_VECTORISED(
       y.device, scan_forward,
       ScanOperands{reading(in.x), reading(in.b), reading(in.c), reading(in.dt), in.dt_bias, in.a_log, in.d}, settings,
@@ -339,7 +339,7 @@ void ssd_scan_forward(const ScanOperands& in, const ScanSettings& settings, View
 
 void ssd_scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
                        const ScanOperands& gradients) {
-  const Buffer counted = rehearsed_scratch(in.x.device, HWY_STATIC_DISPATCH(scan_scratch)(in, settings));
+  const Buffer counted = dry_run_scratch(in.x.device, HWY_STATIC_DISPATCH(scan_scratch)(in, settings));
   SPANTRAIN_VECTORISED(
       d_y.device, scan_backward,
       ScanOperands{reading(in.x), reading(in.b), reading(in.c), reading(in.dt), in.dt_bias, in.a_log, in.d}, settings,

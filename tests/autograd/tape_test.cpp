@@ -132,8 +132,8 @@ TEST_CASE("the needle loss and the hit count follow the spans that hold the whol
   keys[15] = 2;
 
   Tape tape(true);
-  RouterTally tally;
-  const RouterTask task{RouterLoss::needle, 1, 1, needles, &tally};
+  RouterStats stats;
+  const RouterTask task{RouterLoss::needle, 1, 1, needles, &stats};
   const Variable k = tape.output(tensor_of(31, keys));
   const Variable search_q = tape.output(tensor_of(4, {1, 1, 1, 1}));
   ops::router_loss(tape, search_q, k, search_q.value, layout, queries, task);
@@ -141,9 +141,9 @@ TEST_CASE("the needle loss and the hit count follow the spans that hold the whol
   tape.backward();
 
   const double total = 4 + std::exp(2);
-  CHECK(tally.loss == doctest::Approx(-std::log(std::exp(2) / total) - std::log(1 / total)));
-  CHECK(tally.searches == 3);
-  CHECK(tally.hits == 1);
+  CHECK(stats.loss == doctest::Approx(-std::log(std::exp(2) / total) - std::log(1 / total)));
+  CHECK(stats.searches == 3);
+  CHECK(stats.hits == 1);
 }
 
 TEST_CASE("a router loss over several chunks of rows is the sum over its parts") {
@@ -162,15 +162,15 @@ TEST_CASE("a router loss over several chunks of rows is the sum over its parts")
       Tape tape(true);
       const Variable k = tape.output(random_tensor(kRows, 3, "k"));
       const Variable search_q = tape.output(random_tensor(kRows, 3, "search_q"));
-      RouterTally tally;
+      RouterStats stats;
       for (Index first = 0; first < kRows; first += part) {
-        const RouterTask task{kind, 1, 1, std::span(needles).subspan(first, part), &tally};
+        const RouterTask task{kind, 1, 1, std::span(needles).subspan(first, part), &stats};
         const ops::LossQueries some{{all.rows.begin() + first, all.rows.begin() + first + part},
                                     {all.places.begin() + first, all.places.begin() + first + part}};
         ops::router_loss(tape, search_q, k, random_tensor(kRows, 3, "q"), layout, some, task);
         tape.backward();
       }
-      return std::tuple(tally.loss, k.gradient->take().download(), search_q.gradient->take().download());
+      return std::tuple(stats.loss, k.gradient->take().download(), search_q.gradient->take().download());
     };
     const auto [loss, d_k, d_search_q] = run(kRows);
     const auto [loss_of_parts, d_k_of_parts, d_search_q_of_parts] = run(100);

@@ -36,7 +36,7 @@ Tuning lora_tuning(DType precision) {
 // Stands in for training.
 void change_what_is_not_frozen(Model& model) {
   for (const Parameter* parameter : model.parameters()) {
-    if (parameter->frozen && parameter->role != Role::buffer) continue;
+    if (parameter->frozen && parameter->role != ParameterRole::buffer) continue;
     std::vector<float> values = parameter->master.download();
     Random random(3, parameter->name);
     for (float& value : values) value += static_cast<float>(random.uniform() - 0.5) / 8;
@@ -53,7 +53,7 @@ std::vector<float> logits_of(const Model& model) {
 struct Tuned {
   Tuned() {
     StoredModel whole = stored_from(*original, {});
-    whole.extras.passengers.push_back({"mtp.norm.weight", {1}, DType::fp16, [] { return std::vector{0.5F}; }});
+    whole.extras.passthrough.push_back({"mtp.norm.weight", {1}, DType::fp16, [] { return std::vector{0.5F}; }});
     write_hugging_face(source, whole);
     tune(read_hugging_face(source), DType::bf16, scratch / "home/run");
   }
@@ -106,7 +106,7 @@ TEST_CASE_FIXTURE(Tuned, "an export merges adapters into the source's own values
   CHECK(exported.size() == before.size());
   CHECK(exported["lm_head.weight"] == before["lm_head.weight"]);
   CHECK(trained["lm_head.weight"] != before["lm_head.weight"]);
-  CHECK(out.extras.passengers.at(0).values() == std::vector{0.5F});
+  CHECK(out.extras.passthrough.at(0).values() == std::vector{0.5F});
 
   const std::string name = kAdapted;
   const std::vector<float>& a = trained[name + ".lora_A.weight"];
@@ -169,7 +169,7 @@ TEST_CASE_FIXTURE(Tuned, "a run that starts from a checkpoint outlives it, and i
   fs::remove_all(scratch / "home");
   auto values = values_by_name(reopened().weights);
   CHECK(values[std::string(kAdapted) + ".weight"] == expected.at(std::string(kAdapted) + ".weight"));
-  CHECK(reopened().extras.passengers.at(0).dtype == DType::fp16);
+  CHECK(reopened().extras.passthrough.at(0).dtype == DType::fp16);
 }
 
 }  // namespace

@@ -6,9 +6,9 @@
 #include <sys/file.h>
 #include <unistd.h>
 
+#include "checkpoints/checksum.h"
 #include "checkpoints/hdf5_file.h"
 #include "checkpoints/run_folder.h"
-#include "checkpoints/seal.h"
 #include "core/files.h"
 #include "tests/checkpoints/tiny_model.h"
 #include "tests/support/files.h"
@@ -47,7 +47,7 @@ struct Saved {
   // Changes the file through HDF5, and gives it the checksum of what it has become.
   void edit(const std::function<void(hid_t)>& change) const {
     change(Hdf5Handle(H5Fopen(file.c_str(), H5F_ACC_RDWR, H5P_DEFAULT)));
-    write_file(file, seal_of(file) + read_bytes(file).substr(kSealBytes));
+    write_file(file, checksum_header_of(file) + read_bytes(file).substr(kChecksumHeaderBytes));
   }
 
   // Puts another dataset in the place of the head's weights, [24, 16]. `prepare` gets its properties and its space.

@@ -26,8 +26,8 @@ Names names_in(const fs::path& folder) {
 }
 
 void write_output(const fs::path& folder, const Names& names, const std::string& text, bool fail = false) {
-  write_folder(folder, {"marker", {"a", "b"}}, [&](const fs::path& aside) {
-    for (const std::string& name : names) write_file(aside / name, text);
+  write_folder(folder, {"marker", {"a", "b"}}, [&](const fs::path& temporary) {
+    for (const std::string& name : names) write_file(temporary / name, text);
     ensure(!fail, "stopped");
   });
 }
@@ -41,7 +41,7 @@ TEST_CASE("a file appears only on commit, and an abandoned one leaves nothing") 
   AtomicFile file(old);
   file.write("af");
   file.write("ter");
-  CHECK(is_partial(file.aside()));
+  CHECK(is_partial(file.temporary_path()));
   CHECK(read_bytes(old) == "before");
   file.commit();
   CHECK(read_bytes(old) == "after");
@@ -120,8 +120,8 @@ TEST_CASE("a folder that holds only an earlier output is exchanged whole, and ke
 TEST_CASE("an output that fails among its last renames puts the earlier one back") {
   const testing::ScratchFolder scratch;
   const auto write = [&](const Names& names, const char* text) {
-    write_folder(scratch / "out", {"marker", {"a", "locked/b"}}, [&](const fs::path& aside) {
-      for (const std::string& name : names) write_file(aside / name, text);
+    write_folder(scratch / "out", {"marker", {"a", "locked/b"}}, [&](const fs::path& temporary) {
+      for (const std::string& name : names) write_file(temporary / name, text);
     });
   };
   write({"marker", "a"}, "1");
@@ -139,10 +139,10 @@ TEST_CASE("a signal leaves nothing of an output, and what a kill leaves goes wit
   for (const int signal : {SIGTERM, SIGKILL}) {
     if (fork() == 0) {
       std::signal(SIGTERM, SIG_DFL);
-      write_folder(out, {"marker", {"a"}}, [signal](const fs::path& aside) {
-        write_file(aside / "marker", "2");
+      write_folder(out, {"marker", {"a"}}, [signal](const fs::path& temporary) {
+        write_file(temporary / "marker", "2");
         std::raise(signal);
-        write_file(aside / "a", "2");
+        write_file(temporary / "a", "2");
       });
       _exit(0);
     }
@@ -152,11 +152,11 @@ TEST_CASE("a signal leaves nothing of an output, and what a kill leaves goes wit
     CHECK(read_bytes(out / "marker") == "1");
     CHECK(names_in(out).size() == (signal == SIGKILL ? 3 : 2));
   }
-  write_folder(out, {"marker", {"a"}}, [&](const fs::path& aside) {
-    write_file(aside / "marker", "3");
-    CHECK(names_in(out) == Names{"marker", "a", aside.filename()});
+  write_folder(out, {"marker", {"a"}}, [&](const fs::path& temporary) {
+    write_file(temporary / "marker", "3");
+    CHECK(names_in(out) == Names{"marker", "a", temporary.filename()});
     remove_partials(out);
-    CHECK(fs::exists(aside / "marker"));
+    CHECK(fs::exists(temporary / "marker"));
   });
   CHECK(names_in(out) == Names{"marker"});
 }

@@ -1,4 +1,4 @@
-// The commands as a user runs them: on the stand-in beside the CPU, and where there is no GPU.
+// The commands as a user runs them: on the emulator beside the CPU, and where there is no GPU.
 #include <doctest/doctest.h>
 
 #include "core/files.h"

@@ -5,16 +5,16 @@
 
 #include "autograd/expert_ops.h"
 #include "kernels/linear/linear.h"
-#include "tests/cuda/stand_in/controls.h"
+#include "tests/cuda/emulator/controls.h"
 
 namespace spantrain::testing {
 namespace {
 
 template <class Action>
 Index cublas_calls_of(const Action& action) {
-  const Index before = stand_in::counts().library_calls;
+  const Index before = emulator::counts().library_calls;
   action();
-  return stand_in::counts().library_calls - before;
+  return emulator::counts().library_calls - before;
 }
 
 TEST_CASE("Nano's experts take one call of cuBLAS at a million tokens, except for the gradients of bf16 weights") {
@@ -25,7 +25,7 @@ TEST_CASE("Nano's experts take one call of cuBLAS at a million tokens, except fo
   const Tensor one = Tensor::zeros(1, 1, DType::fp32, gpu);
   kernels::linear_forward(one, one, one.sibling(1, 1));
 
-  const stand_in::DryRun dry;
+  const emulator::DryRun dry;
   const auto calls = [&](DType activations, DType type, Index out) {
     const Tensor x(kExperts * kLoad, 2688, activations, gpu);
     const Tensor y(x.rows(), out, type, gpu);
@@ -52,10 +52,10 @@ TEST_CASE("routing hands the host only the loads, and a NaN among a token's logi
   logits.upload(std::vector<float>{3, 2, NAN, -9, 3, 2, 1, -9});
   for (const Index groups : {1, 2}) {
     Tape tape(false);
-    const Index before = stand_in::counts().bytes_to_host;
+    const Index before = emulator::counts().bytes_to_host;
     const ops::ExpertRouting routing =
         ops::route_to_experts(tape, {logits, nullptr}, Tensor::zeros(1, 4, DType::fp32, gpu), 1, {.groups = groups});
-    CHECK(stand_in::counts().bytes_to_host - before == 4 * size_of(DType::int64));
+    CHECK(emulator::counts().bytes_to_host - before == 4 * size_of(DType::int64));
     CHECK(routing.loads == std::vector<Index>{1, 0, 1, 0});
     const std::vector<float> weights = routing.weights.value.download();
     CHECK(std::isnan(weights[0]));

@@ -58,7 +58,7 @@ TEST_CASE("planted on a rank" * doctest::skip()) {
   finish_ranks();
 }
 
-TEST_CASE("the stand-in for NCCL catches ranks that disagree, and a missing wait") {
+TEST_CASE("the NCCL emulator catches ranks that disagree, and a missing wait") {
   if (!can_launch_ranks()) return;
   const GpuProject project;
   const auto with = [&](const std::string& mistake) {

@@ -3,8 +3,8 @@
 
 #include <cstring>
 
+#include "tests/cuda/emulator/controls.h"
 #include "tests/cuda/gpu_project.h"
-#include "tests/cuda/stand_in/controls.h"
 #include "trainer/run/inputs.h"
 #include "trainer/run/load_recipe.h"
 #include "trainer/step/estimate.h"
@@ -37,11 +37,11 @@ StepCost cost_of_step(const std::vector<std::string>& sets) {
 
   reset_peak_memory(gpu);
   wait_for(gpu);
-  stand_in::counts() = {};
+  emulator::counts() = {};
   trainer.step(data);
-  const Index waits = stand_in::counts().host_waits;
+  const Index waits = emulator::counts().host_waits;
   trainer.ensure_finite();
-  return {waits, stand_in::counts().host_waits - waits, memory_use(gpu).peak - held_before, plan.stages[0].memory.peak};
+  return {waits, emulator::counts().host_waits - waits, memory_use(gpu).peak - held_before, plan.stages[0].memory.peak};
 }
 
 TEST_CASE("a step waits only for its metrics and the experts' loads, and takes the memory that was planned") {
@@ -104,7 +104,7 @@ class DryNano {
     std::memcpy(bytes.data(), loads.data(), bytes.size());
   }
 
-  stand_in::DryRun dry_{[this](std::span<std::byte> bytes) { fill_download(bytes); }};
+  emulator::DryRun dry_{[this](std::span<std::byte> bytes) { fill_download(bytes); }};
   Model model_;
   Index routed_tokens_ = 0;
 };
@@ -116,9 +116,9 @@ TEST_CASE("launches keep within a GPU's limits at Nano's widths and a million to
     tuning.precision = precision;
     if (precision == DType::bf16) tuning.lora.rank = 16;
     DryNano nano(tuning);
-    stand_in::counts() = {};
+    emulator::counts() = {};
     CHECK_NOTHROW(nano.step(precision == DType::bf16 ? RouterLoss::distill : RouterLoss::needle));
-    CHECK(stand_in::counts().launches > 100);
+    CHECK(emulator::counts().launches > 100);
     CHECK_NOTHROW(nano.prefill_and_decode());
   }
 }

@@ -73,8 +73,8 @@ def read_export(folder: Path) -> dict[str, NDArray[np.float32]]:
 
 def check_checkpoint(path: Path, export: Path, step: int) -> None:
     data = path.read_bytes()
-    seal = f"spantrain checkpoint\nbytes {len(data)}\ncrc32 {zlib.crc32(data[512:]):08x}\n"
-    expect(data[:512] == seal.encode().ljust(512, b"\0"), f"the first 512 bytes of {path}")
+    header = f"spantrain checkpoint\nbytes {len(data)}\ncrc32 {zlib.crc32(data[512:]):08x}\n"
+    expect(data[:512] == header.encode().ljust(512, b"\0"), f"the first 512 bytes of {path}")
     wanted = read_export(export)
     with h5py.File(path) as file:
         expect(file.attrs["step"] == step, f"the step of {path}")

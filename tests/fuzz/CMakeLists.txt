@@ -31,7 +31,7 @@ fuzzed(distributed ranks)
 fuzzed(layers config tuning)
 fuzzed(data answer bpe/* chat/* files/* jinja/* json_lines token_offsets tokenizer_config unicode
        needle_task prompt_template rows/* ruler_file ruler_labels tokenizer training_data)
-fuzzed(checkpoints config_json json_object safetensors seal stored_tensor)
+fuzzed(checkpoints config_json json_object checksum safetensors stored_tensor)
 fuzzed(config *section* fields node parse read_yaml recipe stages)
 fuzzed(trainer report/expert_load report/run_record report/score_record run/log_lines run/metrics run/score_log
        run/set_aside)

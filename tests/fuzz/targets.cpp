@@ -4,10 +4,10 @@
 #include <cmath>
 #include <cstdlib>
 
+#include "checkpoints/checksum.h"
 #include "checkpoints/config_json.h"
 #include "checkpoints/json_object.h"
 #include "checkpoints/safetensors.h"
-#include "checkpoints/seal.h"
 #include "config/fields.h"
 #include "config/recipe.h"
 #include "core/line_file.h"
@@ -171,10 +171,10 @@ void fuzz_shard_index(std::string_view bytes) {
     ensure(tensor.name == "model/in", "a shard's name has left the folder");
 }
 
-void fuzz_seal(std::string_view bytes) {
+void fuzz_checksum(std::string_view bytes) {
   const std::filesystem::path file = as_file("step.h5", bytes);
-  check_seal(file);
-  ensure(bytes.starts_with(seal_of(file)), "a wrong seal has passed");
+  verify_checksum(file);
+  ensure(bytes.starts_with(checksum_header_of(file)), "a wrong checksum has passed");
 }
 
 // A run's own logs, which a crash may leave in any state: a report and a resume must take them all.
@@ -191,10 +191,10 @@ void fuzz_metrics(std::string_view bytes) {
 
 const std::map<std::string, std::function<void(std::string_view)>>& fuzz_targets() {
   static const std::map<std::string, std::function<void(std::string_view)>> targets = {
-      {"text", fuzz_text},     {"numbers", fuzz_numbers},         {"recipe", fuzz_recipe},
-      {"config", fuzz_config}, {"tokenizer", fuzz_tokenizer},     {"chat_template", fuzz_chat_template},
-      {"rows", fuzz_rows},     {"safetensors", fuzz_safetensors}, {"shard_index", fuzz_shard_index},
-      {"seal", fuzz_seal},     {"metrics", fuzz_metrics}};
+      {"text", fuzz_text},         {"numbers", fuzz_numbers},         {"recipe", fuzz_recipe},
+      {"config", fuzz_config},     {"tokenizer", fuzz_tokenizer},     {"chat_template", fuzz_chat_template},
+      {"rows", fuzz_rows},         {"safetensors", fuzz_safetensors}, {"shard_index", fuzz_shard_index},
+      {"checksum", fuzz_checksum}, {"metrics", fuzz_metrics}};
   return targets;
 }
 

@@ -22,7 +22,7 @@ Range draw_range(Trial& trial, const RangeCase& shape, Index row) {
   return {begin, trial.below(8) == 0 ? begin : begin + 1 + trial.below(shape.keys - begin)};
 }
 
-// Constants that `dtype` holds exactly, for a result of one twin to be the input of a kernel and of its twin.
+// Constants that `dtype` holds exactly, for a result of one reference to be the input of a kernel and of its reference.
 Matrix rounded(const Matrix& values, DType dtype = DType::fp32) {
   return tabulate(values.rows, values.columns,
                   [&](Index i, Index j) { return reference::rounded_to(dtype, values(i, j).value); });

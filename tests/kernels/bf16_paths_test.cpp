@@ -1,4 +1,4 @@
-// The CPU's bf16 paths at sizes too large for a twin, and what they promise about bits.
+// The CPU's bf16 paths at sizes too large for a reference, and what they promise about bits.
 #include <doctest/doctest.h>
 
 #include "kernels/cpu/bf16_path.h"
@@ -64,13 +64,13 @@ std::vector<float> linear_results(const View& x, const View& weight, const View&
 // Several blocks of rows, several slabs of an even and of an odd depth, and the few rows of decoding.
 constexpr std::array<Index, 3> kLongProducts[] = {{811, 38, 70}, {53, 2070, 19}, {50, 21, 2071}, {3, 333, 135}};
 
-TEST_CASE("every bf16 path that the processor has passes the check at start-up" * doctest::skip(on_stand_in())) {
+TEST_CASE("every bf16 path that the processor has passes the check at start-up" * doctest::skip(on_emulator())) {
   for (const Bf16Path path : {Bf16Path::emulated, Bf16Path::tiles, Bf16Path::onednn}) {
     if (can_run(path)) CHECK_MESSAGE(passes_check(path), std::string(path_name(path)));
   }
 }
 
-TEST_CASE("bf16 products of whole numbers equal the fp32 ones on every path" * doctest::skip(on_stand_in())) {
+TEST_CASE("bf16 products of whole numbers equal the fp32 ones on every path" * doctest::skip(on_emulator())) {
   Random random(1, "whole numbers");
   const auto whole = [&] { return static_cast<double>(random.below(17) - 8); };
   for (const auto& [rows, in, out] : kLongProducts) {
@@ -85,7 +85,7 @@ TEST_CASE("bf16 products of whole numbers equal the fp32 ones on every path" * d
   }
 }
 
-TEST_CASE("bf16 products on our tiles have the same bits on any number of threads" * doctest::skip(on_stand_in())) {
+TEST_CASE("bf16 products on our tiles have the same bits on any number of threads" * doctest::skip(on_emulator())) {
   Random random(2, "threads");
   const auto normal = [&] { return random.normal(); };
   for (const auto& [rows, in, out] : kLongProducts) {
@@ -123,7 +123,7 @@ struct AttentionOnTiles {
   std::vector<Index> ranges;
 };
 
-TEST_CASE("a range has the same bits in any bf16 tile" * doctest::skip(on_stand_in())) {
+TEST_CASE("a range has the same bits in any bf16 tile" * doctest::skip(on_emulator())) {
   constexpr Index kRows = 90;
   Random random(3, "tiles");
   AttentionOnTiles attention(random, kRows, 300);
@@ -135,7 +135,7 @@ TEST_CASE("a range has the same bits in any bf16 tile" * doctest::skip(on_stand_
   CHECK(one_by_one == attention.outputs({0, kRows}, 3));
 }
 
-TEST_CASE("a decoded token's keys are split alike for any number of threads" * doctest::skip(on_stand_in())) {
+TEST_CASE("a decoded token's keys are split alike for any number of threads" * doctest::skip(on_emulator())) {
   Random random(4, "split");
   AttentionOnTiles attention(random, 2, 20001);
   attention.ranges = {3, 20001, 7, 7, 100, 700, 5000, 9001};

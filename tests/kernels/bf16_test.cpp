@@ -1,4 +1,4 @@
-// What the kernel table cannot show of bf16: every bit of a conversion, and a weight too large for a twin.
+// What the kernel table cannot show of bf16: every bit of a conversion, and a weight too large for a reference.
 #include "tests/reference/bf16.h"
 
 #include <doctest/doctest.h>
@@ -89,7 +89,7 @@ TEST_CASE("fp32 rounds to the nearest bf16, a tie to the even one, and a NaN sta
   });
 }
 
-TEST_CASE("a bf16 weight of several panels gives exact products, rounded once" * doctest::skip(on_stand_in())) {
+TEST_CASE("a bf16 weight of several panels gives exact products, rounded once" * doctest::skip(on_emulator())) {
   constexpr Index kRows = 2;
   constexpr Index kIn = 16384;
   constexpr Index kOut = 2 * 256 + 2;

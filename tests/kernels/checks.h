@@ -1,4 +1,4 @@
-// For each op: what a case of it states, and the check that holds the kernels against the twin in that case.
+// For each op: what a case of it states, and the check that holds the kernels against the reference in that case.
 #pragma once
 
 #include <limits>

@@ -29,7 +29,7 @@ Matrix normal_in(DType type, Trial& trial, Index rows, Index columns) {
 }
 
 // Row i of the result has the weight of its group. A group that is left out has zeros.
-Matrix grouped_twin(const Matrix& x, std::span<const Matrix> weights, std::span<const Index> starts, Index out) {
+Matrix grouped_reference(const Matrix& x, std::span<const Matrix> weights, std::span<const Index> starts, Index out) {
   return reference::tabulate(x.rows, out, [&](Index i, Index j) {
     const Matrix& weight = weights[std::ranges::upper_bound(starts, i) - starts.begin() - 1];
     return weight.rows > 0 ? dot(x.row(i), weight.row(j)) : 0;
@@ -44,7 +44,7 @@ void check_grouped_linear_in(const LinearTypes& types, Trial& trial, const Group
     if (std::ranges::count(shape.without_weight, group) > 0) continue;
     weights[group] = normal_in(types.weight, trial, shape.out, shape.in);
   }
-  const Matrix y = grouped_twin(x, weights, starts, shape.out);
+  const Matrix y = grouped_reference(x, weights, starts, shape.out);
   const Matrix d_y = normal_in(types.y, trial, y.rows, y.columns);
   trial.backpropagate(y, d_y);
   Trial::run([&](Operands& on) {

@@ -49,7 +49,7 @@ void on_every_processor(const std::function<void(Device)>& body) {
 }  // namespace
 
 void on_every_machine(const std::function<void(Device)>& body) {
-  if (!on_stand_in()) {
+  if (!on_emulator()) {
     on_every_processor(body);
     if (!why_no_gpu().empty()) return;
   }

@@ -11,7 +11,7 @@ namespace {
 constexpr Index kMiB = Index{1} << 20;
 
 // Blocks of many sizes whose lives overlap, as a training step's do.
-void step(Device device) {
+void one_step(Device device) {
   std::deque<Buffer> kept;
   for (Index layer = 1; layer <= 12; ++layer) {
     const Buffer temporary(layer * 700'001, device, Purpose::scratch);
@@ -35,10 +35,10 @@ Index peak_of(Device device, const Work& work) {
 
 TEST_CASE("a repeated step asks the system for nothing and gives all back") {
   const Index in_use = memory_use(Device::cpu).current;
-  step(Device::cpu);
+  one_step(Device::cpu);
   const Index requests = memory_use(Device::cpu).system_requests;
   CHECK(requests > 0);
-  for (int repeat = 0; repeat < 3; ++repeat) step(Device::cpu);
+  for (int repeat = 0; repeat < 3; ++repeat) one_step(Device::cpu);
   CHECK(memory_use(Device::cpu).system_requests == requests);
   CHECK(memory_use(Device::cpu).current == in_use);
 }
@@ -62,23 +62,23 @@ TEST_CASE("blocks are aligned and never overlap") {
 }
 
 TEST_CASE("the peak is told by purpose") {
-  reset_peak_memory(Device::rehearsal);
-  const Buffer weights(3 * kMiB, Device::rehearsal, Purpose::weights);
-  { const Buffer activations(5 * kMiB, Device::rehearsal, Purpose::activations); }
-  const Buffer cache(kMiB, Device::rehearsal, Purpose::cache);
-  const MemoryUse use = memory_use(Device::rehearsal);
+  reset_peak_memory(Device::meta);
+  const Buffer weights(3 * kMiB, Device::meta, Purpose::weights);
+  { const Buffer activations(5 * kMiB, Device::meta, Purpose::activations); }
+  const Buffer cache(kMiB, Device::meta, Purpose::cache);
+  const MemoryUse use = memory_use(Device::meta);
   CHECK(use.current == 4 * kMiB);
   CHECK(use.peak == 8 * kMiB);
   CHECK(use.at_peak == std::array<Index, kPurposes>{3 * kMiB, 0, 0, 5 * kMiB, 0, 0});
   CHECK(describe_peak(use).find("activations " + format_bytes(5 * kMiB)) != std::string::npos);
-  reset_peak_memory(Device::rehearsal);
-  CHECK(memory_use(Device::rehearsal).peak == 4 * kMiB);
+  reset_peak_memory(Device::meta);
+  CHECK(memory_use(Device::meta).peak == 4 * kMiB);
 }
 
-TEST_CASE("a rehearsal counts what a real step needs, and takes no memory") {
-  CHECK(peak_of(Device::rehearsal, step) == peak_of(Device::cpu, step));
+TEST_CASE("a dry run counts what a real step needs, and takes no memory") {
+  CHECK(peak_of(Device::meta, one_step) == peak_of(Device::cpu, one_step));
   constexpr Index kHuge = Index{1} << 46;
-  CHECK(peak_of(Device::rehearsal, [](Device device) { const Buffer huge(kHuge, device, Purpose::weights); }) == kHuge);
+  CHECK(peak_of(Device::meta, [](Device device) { const Buffer huge(kHuge, device, Purpose::weights); }) == kHuge);
 }
 
 TEST_CASE("an absurd size ends in a message and leaves the pool as it was") {

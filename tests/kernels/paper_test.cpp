@@ -166,7 +166,7 @@ TEST_CASE("no row depends on a later token, to the bit") {
   });
 }
 
-TEST_CASE("keys read grow no faster than L^1.5" * doctest::skip(on_stand_in())) {
+TEST_CASE("keys read grow no faster than L^1.5" * doctest::skip(on_emulator())) {
   double before = keys_read(4096);
   for (Index length = 8192; length <= 131072; length *= 2) {
     const double keys = keys_read(length);

@@ -291,15 +291,15 @@ TEST_CASE("heads that share a search, with sinks and a query for each range, agr
       const ops::QueryLayout layout(places, &shape.settings, kHeads, kSize, device);
       const ops::SharedSearch shared = ops::pooled_search(
           tape, input(0), input(0).value.sibling(search.rows, shape.width), layout, shape.query_window);
-      RouterTally tally;
-      const RouterTask task{RouterLoss::distill, 1, 1, {}, &tally};
+      RouterStats stats;
+      const RouterTask task{RouterLoss::distill, 1, 1, {}, &stats};
       ops::router_loss(tape, shared, input(3).value, input(2).value, layout, judged, task);
       const Variable result =
           ops::attend(tape, {input(1), input(2)}, input(3), input(4), ops::route(tape, shared, layout), kSize);
       CHECK(relative_error(result.value.download(), floats_of(out)) < 1e-5);
       result.gradient->add(tensor_on(device, d_out));
       tape.backward();
-      CHECK(tally.loss == doctest::Approx(loss.value));
+      CHECK(stats.loss == doctest::Approx(loss.value));
       if (layout.top_k == 0) return;
       for (const auto& [variable, values] : inputs)
         CHECK(relative_error(variable.gradient->take().download(), floats_of(trial.gradient(*values))) < 2e-5);

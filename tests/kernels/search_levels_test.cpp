@@ -41,7 +41,7 @@ struct SearchCase {
   std::vector<ops::QueryPlace> places;
 };
 
-// The twin's paths after a level, in the kernels' layouts.
+// The reference's paths after a level, in the kernels' layouts.
 struct PathTables {
   PathTables(const SearchCase& search, Index level)
       : slots(search.shape.heads * search.shape.settings.top_k),
@@ -85,9 +85,9 @@ void check_last_level(const SpanCase& shape, DType type) {
   });
 }
 
-// The output and the router's loss by the twin, with a needle for each row that carries loss.
-struct TwinPass {
-  TwinPass(Trial& trial, const SearchCase& search, RouterLoss kind)
+// The output and the router's loss by the reference, with a needle for each row that carries loss.
+struct ReferencePass {
+  ReferencePass(Trial& trial, const SearchCase& search, RouterLoss kind)
       : out(search.rows(), search.levels[0].q.columns), d_out(trial.normal(out.rows, out.columns)) {
     const Index heads = search.shape.heads;
     for (Index i = 0; i < search.rows() * heads; ++i) {
@@ -124,7 +124,7 @@ struct TwinPass {
 void check_whole_pass(const SpanCase& shape, RouterLoss kind) {
   Trial trial(2);
   const SearchCase search(trial, shape);
-  const TwinPass twin(trial, search, kind);
+  const ReferencePass wanted(trial, search, kind);
   const Heads& in = search.levels[0];
   on_every_machine([&](Device device) {
     Tape tape(true);
@@ -138,22 +138,22 @@ void check_whole_pass(const SpanCase& shape, RouterLoss kind) {
     ops::SearchQueries search_q;
     for (const Heads& level : search.levels) search_q.levels.push_back(variable(level.search_q));
 
-    RouterTally tally;
-    const RouterTask task{kind, 1, 1, twin.needles, &tally};
+    RouterStats stats;
+    const RouterTask task{kind, 1, 1, wanted.needles, &stats};
     const ops::QueryLayout layout(search.places, &shape.settings, shape.heads, shape.head_dim, device);
     const ops::Routing routing = ops::route(tape, search_q, k, layout);
-    ops::router_loss(tape, search_q, k, q.value, layout, twin.loss_queries, task);
-    ops::count_hits(tape, routing, layout, twin.loss_queries, task);
+    ops::router_loss(tape, search_q, k, q.value, layout, wanted.loss_queries, task);
+    ops::count_hits(tape, routing, layout, wanted.loss_queries, task);
     const Variable out = ops::attend(tape, q, k, v, routing, shape.head_dim);
-    CHECK(relative_error(out.value.download(), floats_of(twin.out)) < 1e-5);
-    out.gradient->add(tensor_on(device, twin.d_out));
+    CHECK(relative_error(out.value.download(), floats_of(wanted.out)) < 1e-5);
+    out.gradient->add(tensor_on(device, wanted.d_out));
     tape.backward();
 
     for (const auto& [input, values] : inputs)
       CHECK(relative_error(input.gradient->take().download(), floats_of(trial.gradient(*values))) < 2e-5);
-    CHECK(tally.loss == doctest::Approx(twin.loss.value));
-    CHECK(tally.searches == twin.searches);
-    CHECK(tally.hits == twin.hits);
+    CHECK(stats.loss == doctest::Approx(wanted.loss.value));
+    CHECK(stats.searches == wanted.searches);
+    CHECK(stats.hits == wanted.hits);
   });
 }
 
@@ -266,7 +266,7 @@ TEST_CASE("a parent of many anchors is searched whole") {
   }
 }
 
-TEST_CASE("outputs, gradients, router losses and hits of a search in N steps are the twin's") {
+TEST_CASE("outputs, gradients, router losses and hits of a search in N steps are the reference's") {
   const SpanCase three{.lengths = {113, 1, 29},
                        .settings = in_steps(3, {.window = 7, .backward_factor = 3, .forward_factor = 0.5}),
                        .head_dim = 5};
@@ -286,7 +286,7 @@ TEST_CASE("outputs, gradients, router losses and hits of a search in N steps are
                    RouterLoss::none);
 }
 
-TEST_CASE("every key is reachable in N steps" * doctest::skip(on_stand_in())) {
+TEST_CASE("every key is reachable in N steps" * doctest::skip(on_emulator())) {
   constexpr Index kLength = 300;
   for (const Index steps : {3, 4, 5}) {
     for (const Index window : {0, 20}) {
@@ -299,7 +299,7 @@ TEST_CASE("every key is reachable in N steps" * doctest::skip(on_stand_in())) {
   }
 }
 
-TEST_CASE("first_hole finds the position that the kernels do, in N steps" * doctest::skip(on_stand_in())) {
+TEST_CASE("first_hole finds the position that the kernels do, in N steps" * doctest::skip(on_emulator())) {
   constexpr Index kLength = 260;
   Random random(1, "settings");
   Index holes = 0;
@@ -317,7 +317,7 @@ TEST_CASE("first_hole finds the position that the kernels do, in N steps" * doct
   CHECK(holes < 24);
 }
 
-TEST_CASE("anchors scored and keys read grow as L^(1 + 1/N)" * doctest::skip(on_stand_in())) {
+TEST_CASE("anchors scored and keys read grow as L^(1 + 1/N)" * doctest::skip(on_emulator())) {
   for (const Index steps : {3, 4}) {
     const SpanSettings settings = in_steps(steps, {.window = 0});
     const double exponent = std::log2(anchors_and_keys(settings, 1 << 22) / anchors_and_keys(settings, 1 << 16)) / 6;

@@ -8,7 +8,7 @@ namespace {
 using Kernels = std::function<void(Operands&)>;
 
 Operands after_running(const Kernels& kernels, Layout layout, Device device) {
-  if (on_stand_in()) change_thread_order();
+  if (on_emulator()) change_thread_order();
   Operands operands(layout, device);
   kernels(operands);
   wait_for(device);

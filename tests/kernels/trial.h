@@ -1,4 +1,5 @@
-// One case of the kernel table: seeded inputs, the twin's gradients, and the runs that are compared with the twin.
+// One case of the kernel table: seeded inputs, the reference's gradients, and the runs that are compared with the
+// reference.
 #pragma once
 
 #include <functional>
@@ -27,7 +28,7 @@ class Trial {
   Matrix gradient(const Matrix& x) const { return derivatives_.of(x); }
 
   // Runs the kernels on every machine and in each layout. Fails the test unless all operands end as expected and a
-  // second run, which the stand-in makes in another order of threads, repeats the first bit for bit.
+  // second run, which the emulator makes in another order of threads, repeats the first bit for bit.
   static void run(const std::function<void(Operands&)>& kernels, Tolerance tolerance = {});
 
  private:

@@ -56,20 +56,20 @@ TEST_CASE("with shifted positions, the distance to the sinks does not matter") {
 TEST_CASE("only the listed layers read spans, and under a pooled search all their heads read the same") {
   const auto model = odd_model(converted_config(SearchKey::pooled));
   InferenceState state = model->start_sequence(90);
-  Readings readings;
-  model->extend(state, batch_of({90}, 1).tokens, 1, true, &readings);
-  REQUIRE(readings.size() == 4);
-  const std::vector<ChosenSpan>& first = readings[1].rows[0][0].spans;
+  AttentionTrace trace;
+  model->extend(state, batch_of({90}, 1).tokens, 1, true, &trace);
+  REQUIRE(trace.size() == 4);
+  const std::vector<ChosenSpan>& first = trace[1].rows[0][0].spans;
   REQUIRE(first.size() == 2);
-  for (const LayerReading& layer : readings) {
-    for (const HeadReading& head : layer.rows[0]) {
+  for (const LayerTrace& layer : trace) {
+    for (const HeadTrace& head : layer.rows[0]) {
       CHECK(head.spans.size() == (layer.layer == 2 || layer.layer == 5 ? 2 : 0));
       for (size_t t = 0; t < head.spans.size(); ++t) CHECK(head.spans[t].anchor == first[t].anchor);
     }
   }
   std::vector<std::string> searches;
   for (const Parameter* parameter : model->parameters()) {
-    if (parameter->role == Role::search) searches.push_back(parameter->name);
+    if (parameter->role == ParameterRole::search) searches.push_back(parameter->name);
   }
   CHECK(searches == std::vector<std::string>{"backbone.layers.2.mixer.search_proj.weight"});
 }

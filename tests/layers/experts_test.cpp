@@ -16,7 +16,7 @@ constexpr const char* kBias = "backbone.layers.1.mixer.gate.e_score_correction_b
 Index total_of(const std::vector<Index>& loads) { return std::accumulate(loads.begin(), loads.end(), Index{0}); }
 
 // The logits of a model of one E layer, with every expert applied to every token.
-Floats twin_logits(Model& model, const std::vector<Index>& tokens) {
+Floats reference_logits(Model& model, const std::vector<Index>& tokens) {
   const MoeConfig& moe = model.config().moe;
   const auto matrix = [&](const std::string& name) {
     const Tensor& master = parameter_of(model, name).master;
@@ -71,8 +71,8 @@ TEST_CASE("an E layer gives what its formula gives, and its gradients are the sl
     bias.resize(moe.experts);
     parameter_of(*single, "backbone.layers.0.mixer.gate.e_score_correction_bias").load(bias);
     const Batch batch = batch_of({40}, 40);
-    CHECK(relative_error(single->forward(batch, {.keep_logits = true}).logits, twin_logits(*single, batch.tokens)) <
-          1e-5);
+    CHECK(relative_error(single->forward(batch, {.keep_logits = true}).logits,
+                         reference_logits(*single, batch.tokens)) < 1e-5);
 
     check_slopes(*odd_model(odd_config("EME", kDense, moe)), batch_of({14, 11}, 9), {.loss_scale = 0.25});
   }
@@ -88,23 +88,23 @@ TEST_CASE("loads and the balance loss count each computed row once, and add up o
   const auto model = odd_model("E*E", kSpans);
   for (const bool skip : {true, false}) {
     StepOptions options{.skip_unread_rows = skip, .balance_scale = 0.5};
-    const ExpertTally tally = model->forward_backward(batch_of({40, 23}, 4), options).experts;
+    const ExpertStats stats = model->forward_backward(batch_of({40, 23}, 4), options).experts;
     const Gradients gradients = take_gradients(*model);
-    REQUIRE(tally.loads.size() == 2);
-    CHECK(total_of(tally.loads[0]) == 63 * kPlainExperts.top_k);
-    CHECK(total_of(tally.loads[1]) == (skip ? 8 : 63) * kPlainExperts.top_k);
-    CHECK(tally.balance_loss > 3);  // near 1 for each sequence and layer
+    REQUIRE(stats.loads.size() == 2);
+    CHECK(total_of(stats.loads[0]) == 63 * kPlainExperts.top_k);
+    CHECK(total_of(stats.loads[1]) == (skip ? 8 : 63) * kPlainExperts.top_k);
+    CHECK(stats.balance_loss > 3);  // near 1 for each sequence and layer
 
     options.recompute = true;
-    const ExpertTally again = model->forward_backward(batch_of({40, 23}, 4), options).experts;
-    CHECK(again.loads == tally.loads);
-    CHECK(again.balance_loss == tally.balance_loss);
+    const ExpertStats again = model->forward_backward(batch_of({40, 23}, 4), options).experts;
+    CHECK(again.loads == stats.loads);
+    CHECK(again.balance_loss == stats.balance_loss);
     CHECK(take_gradients(*model) == gradients);
 
     double apart = 0;
     for (const Index length : {40, 23})
       apart += model->forward_backward(batch_of({length}, 4), options).experts.balance_loss;
-    CHECK(apart == doctest::Approx(tally.balance_loss));
+    CHECK(apart == doctest::Approx(stats.balance_loss));
     check_close(take_gradients(*model), gradients);
   }
 }
@@ -112,12 +112,12 @@ TEST_CASE("loads and the balance loss count each computed row once, and add up o
 TEST_CASE("an expert that no token chose gets zero gradients, and so does a batch without loss") {
   const auto model = odd_model("MEM", kDense);
   parameter_of(*model, kBias).load(Floats{-2, 0, 0, -2, 0, -2});
-  const ExpertTally tally = model->forward_backward(batch_of({50}, 5), {}).experts;
+  const ExpertStats stats = model->forward_backward(batch_of({50}, 5), {}).experts;
   for (const auto& named : take_gradients(*model)) {
     CAPTURE(named.first);
     CHECK(is_zero(named.second) == name_matches("experts.[035]", named.first));
   }
-  for (const Index unused : {0, 3, 5}) CHECK(tally.loads[0][unused] == 0);
+  for (const Index unused : {0, 3, 5}) CHECK(stats.loads[0][unused] == 0);
 
   const auto ending = odd_model("ME", kDense);
   CHECK(ending->forward_backward(batch_of({20}, 0), {.balance_scale = 1}).loss == 0);
@@ -154,9 +154,9 @@ TEST_CASE("the bias moves towards the mean load, in its own layer and in fp32") 
   const Batch batch = batch_of({120}, 120);
   std::vector<Index> spreads;
   for (int step = 0; step < 40; ++step) {
-    const ExpertTally tally = model->forward_backward(batch, {}).experts;
-    spreads.push_back(std::ranges::max(tally.loads[1]) - std::ranges::min(tally.loads[1]));
-    model->balance_experts(tally, 0.015);
+    const ExpertStats stats = model->forward_backward(batch, {}).experts;
+    spreads.push_back(std::ranges::max(stats.loads[1]) - std::ranges::min(stats.loads[1]));
+    model->balance_experts(stats, 0.015);
   }
   CHECK(spreads.back() < spreads.front() / 3);
 }

@@ -115,7 +115,7 @@ TEST_CASE("a dense model gains search queries once, and is unchanged while the w
   CHECK(relative_error(model->forward_backward(batch, {.keep_logits = true}).logits, dense) > 1e-3);
 }
 
-TEST_CASE("a rehearsal foretells a step's memory, which is all given back, and recompute needs less") {
+TEST_CASE("a dry run foretells a step's memory, which is all given back, and recompute needs less") {
   const Batch batch = batch_of({6000}, 8);
   const auto peak_of = [&](Device device, bool recompute) {
     const auto model = odd_model(odd_config("M*ME*-", kSpans), {}, device);
@@ -125,7 +125,7 @@ TEST_CASE("a rehearsal foretells a step's memory, which is all given back, and r
     CHECK(memory_use(device).current == before);
     return static_cast<double>(memory_use(device).peak);
   };
-  CHECK(peak_of(Device::rehearsal, false) == doctest::Approx(peak_of(Device::cpu, false)).epsilon(0.1));
+  CHECK(peak_of(Device::meta, false) == doctest::Approx(peak_of(Device::cpu, false)).epsilon(0.1));
   CHECK(peak_of(Device::cpu, true) < 0.9 * peak_of(Device::cpu, false));
 }
 

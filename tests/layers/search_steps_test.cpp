@@ -31,7 +31,7 @@ TEST_CASE("any split of a prompt gives the same logits, in N steps and across de
   }
 }
 
-TEST_CASE("in N steps too, skipping rows changes only rounding, recompute no bit, and a rehearsal foretells memory") {
+TEST_CASE("in N steps too, skipping rows changes only rounding, recompute no bit, and a dry run foretells memory") {
   const ModelConfig config = odd_config("M*M*-", searching_in(4, 40));
   const auto model = odd_model(config);
   const Batch batch = batch_of({42, 131}, 6);
@@ -54,7 +54,7 @@ TEST_CASE("in N steps too, skipping rows changes only rounding, recompute no bit
     fresh->forward_backward(batch_of({3000}, 8), {.router_loss = RouterLoss::needle});
     return static_cast<double>(memory_use(device).peak - before);
   };
-  CHECK(peak_on(Device::rehearsal) == doctest::Approx(peak_on(Device::cpu)).epsilon(0.1));
+  CHECK(peak_on(Device::meta) == doctest::Approx(peak_on(Device::cpu)).epsilon(0.1));
 }
 
 TEST_CASE("the hybrid is dense below its position, and Superlinear from there on") {
@@ -97,7 +97,7 @@ TEST_CASE("a further level starts as a copy of the one before, rests when it is 
   CHECK_THROWS(model->set_attention(searching_in(5), 3));
 }
 
-void check_reading(const HeadReading& head, const AttentionSettings& settings, Index position) {
+void check_trace(const HeadTrace& head, const AttentionSettings& settings, Index position) {
   const SpanGeometry geometry(settings.spans);
   const bool dense = settings.kind == AttentionKind::dense || position < settings.spans.dense_below;
   CHECK(head.window == Range{dense ? 0 : position + 1 - geometry.window(), position + 1});
@@ -116,15 +116,15 @@ TEST_CASE("extend says what each layer, row and head read") {
   for (const AttentionSettings& settings : {kDense, kSpans, kWindowAlone, searching_in(3), searching_in(2, 88)}) {
     const auto model = odd_model("M*-*", settings);
     InferenceState state = model->start_sequence(90);
-    Readings readings;
-    model->extend(state, std::span(batch.tokens).first(60), 0, true, &readings);
-    CHECK(readings.at(1).rows.empty());
-    model->extend(state, std::span(batch.tokens).subspan(60), 3, true, &readings);
-    REQUIRE(readings.size() == 2);
-    CHECK(std::pair(readings[0].layer, readings[1].layer) == std::pair<Index, Index>(1, 3));
-    for (const LayerReading& layer : readings) {
+    AttentionTrace trace;
+    model->extend(state, std::span(batch.tokens).first(60), 0, true, &trace);
+    CHECK(trace.at(1).rows.empty());
+    model->extend(state, std::span(batch.tokens).subspan(60), 3, true, &trace);
+    REQUIRE(trace.size() == 2);
+    CHECK(std::pair(trace[0].layer, trace[1].layer) == std::pair<Index, Index>(1, 3));
+    for (const LayerTrace& layer : trace) {
       REQUIRE(layer.rows.size() == 3);
-      for (Index i = 0; i < 12; ++i) check_reading(layer.rows[i / 4].at(i % 4), settings, 87 + i / 4);
+      for (Index i = 0; i < 12; ++i) check_trace(layer.rows[i / 4].at(i % 4), settings, 87 + i / 4);
     }
   }
 }
@@ -132,13 +132,13 @@ TEST_CASE("extend says what each layer, row and head read") {
 TEST_CASE("the keys that extend names are exactly those that a row's logits depend on") {
   const auto model = odd_model("*", searching_in(3));
   const std::vector<Index> tokens = batch_of({200}, 1).tokens;
-  Readings readings;
+  AttentionTrace trace;
   InferenceState state = model->start_sequence(200);
   model->extend(state, std::span(tokens).first(199), 0);
-  const Floats logits = model->extend(state, std::span(tokens).last(1), 1, true, &readings);
+  const Floats logits = model->extend(state, std::span(tokens).last(1), 1, true, &trace);
   for (Index key = 0; key < 199; ++key) {
     const auto holds = [key](Range keys) { return keys.holds({key, key + 1}); };
-    const bool named = std::ranges::any_of(readings[0].rows[0], [&](const HeadReading& head) {
+    const bool named = std::ranges::any_of(trace[0].rows[0], [&](const HeadTrace& head) {
       return holds(head.window) || std::ranges::any_of(head.spans, holds, &ChosenSpan::keys);
     });
     const Tensor value = state.layers[0].tensors.back().slice_rows({key, key + 1});

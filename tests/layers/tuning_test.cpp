@@ -66,7 +66,7 @@ TEST_CASE("frozen parameters have no gradient or master copy, and the others' gr
       Index trained = 0;
       for (const Parameter* parameter : model->parameters()) {
         CAPTURE(parameter->name);
-        const bool wanted = any_matches(frozen, parameter->name) || parameter->role == Role::buffer;
+        const bool wanted = any_matches(frozen, parameter->name) || parameter->role == ParameterRole::buffer;
         REQUIRE(parameter->frozen == (wanted && !name_matches("search_proj", parameter->name)));
         CHECK((parameter->variable.gradient == nullptr) == parameter->frozen);
         if (parameter->frozen) CHECK(parameter->master.view().data == parameter->variable.value.view().data);
@@ -88,7 +88,8 @@ TEST_CASE("a model with adapters starts as its base, and goes on as the merged w
   const auto adapted = adapted_model(kEveryLayer);
   CHECK(relative_error(logits_of(*adapted), logits_of(*base)) > 0.1);
   for (const Parameter* weight : base->parameters()) {
-    if (weight->role == Role::search || weight->shape.size() != 2 || name_matches("embeddings", weight->name)) continue;
+    if (weight->role == ParameterRole::search || weight->shape.size() != 2 || name_matches("embeddings", weight->name))
+      continue;
     const std::string layer = weight->name.substr(0, weight->name.rfind('.'));
     const Floats a = parameter_of(*adapted, layer + ".lora_A.weight").master.download();
     const Floats b = parameter_of(*adapted, layer + ".lora_B.weight").master.download();

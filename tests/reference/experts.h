@@ -1,4 +1,4 @@
-// Twins of the kernels of a mixture of experts.
+// References for the kernels of a mixture of experts.
 #pragma once
 
 #include <numeric>

@@ -1,4 +1,4 @@
-// Twins of Mamba-2's convolution and scan, one token at a time.
+// References for Mamba-2's convolution and scan, one token at a time.
 #pragma once
 
 #include "kernels/ssd_scan/ssd_scan.h"

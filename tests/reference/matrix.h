@@ -1,4 +1,4 @@
-// What the double-precision twins of the kernels take and give, and how to get their gradients:
+// What the double-precision references of the kernels take and give, and how to get their gradients:
 //
 //   Derivatives derivatives;
 //   const Matrix x = derivatives.variables(values);

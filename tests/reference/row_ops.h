@@ -1,4 +1,4 @@
-// Twins of the kernels that treat each row by itself.
+// References for the kernels that treat each row by itself.
 #pragma once
 
 #include "kernels/adamw/adamw.h"

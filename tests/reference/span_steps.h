@@ -1,4 +1,4 @@
-// Twins of the single steps of Superlinear attention and of the router's losses, in the kernels' own layouts.
+// References for the single steps of Superlinear attention and of the router's losses, in the kernels' own layouts.
 #pragma once
 
 #include "tests/reference/superlinear.h"

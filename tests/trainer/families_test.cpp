@@ -118,7 +118,7 @@ TEST_CASE("a tied head costs the operations of an untied one, and an idle expert
   const auto flops_with = [](const char* key, const nlohmann::json& value) {
     nlohmann::json config = tiny_family_config("granitemoehybrid");
     config[key] = value;
-    Model model(parse_config(config.dump(), "config.json"), Device::rehearsal);
+    Model model(parse_config(config.dump(), "config.json"), Device::meta);
     return sequence_flops(model, 100, 100, false);
   };
   CHECK(flops_with("tie_word_embeddings", true) == flops_with("tie_word_embeddings", false));

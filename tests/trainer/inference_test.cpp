@@ -144,7 +144,7 @@ TEST_CASE_FIXTURE(SavedRun, "a model opened for inference holds one copy of its 
   const OpenedModel opened = open_model(run, Device::cpu, Sets{"precision=bf16"});
   for (const Parameter* parameter : opened.model->parameters()) {
     CHECK(parameter->frozen);
-    CHECK(parameter->master.dtype() == (parameter->role == Role::matrix ? DType::bf16 : DType::fp32));
+    CHECK(parameter->master.dtype() == (parameter->role == ParameterRole::matrix ? DType::bf16 : DType::fp32));
   }
 }
 

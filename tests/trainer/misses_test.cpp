@@ -22,14 +22,14 @@ using nlohmann::json;
 struct StagedAnswer {
   // The second head of the second layer chooses `keys` for token number `token`. All else is out of view.
   void show(Index token, Range keys) {
-    choices.at(token).readings[1].rows[0][1].spans = {{{0, 1}, 0, 2, 0.75F}, {keys, keys.end - 1, 1, 0.25F}};
+    choices.at(token).trace[1].rows[0][1].spans = {{{0, 1}, 0, 2, 0.75F}, {keys, keys.end - 1, 1, 0.25F}};
   }
 
   void say(std::string_view text) {
     prediction.clear();
     for (const char& letter : text) prediction.push_back(tokenizer.find({&letter, 1}).value_or(-1));
-    const HeadReading blind{{std::ssize(prompt) - 2, std::ssize(prompt)}, {}};
-    const std::vector<std::vector<HeadReading>> rows(1, {blind, blind});
+    const HeadTrace blind{{std::ssize(prompt) - 2, std::ssize(prompt)}, {}};
+    const std::vector<std::vector<HeadTrace>> rows(1, {blind, blind});
     choices.assign(text.size() + 1, {0, {{1, rows}, {4, rows}}});
     for (std::size_t i = 0; i < text.size(); ++i) choices[i].token = prediction[i];
   }
@@ -105,10 +105,10 @@ TEST_CASE_FIXTURE(StagedAnswer, "a miss is one of reading only if a head held th
 
   // The window may hold its end, or all of it.
   show(4, {first.begin, first.begin + 1});
-  choices[4].readings[1].rows[0][1].window.begin = first.begin + 1;
+  choices[4].trace[1].rows[0][1].window.begin = first.begin + 1;
   CHECK(diagnosis({"1234567"}).kind == MissKind::reading);
   say(" 1239999");
-  choices[4].readings[0].rows[0][0].window.begin = first.begin;
+  choices[4].trace[0].rows[0][0].window.begin = first.begin;
   CHECK(diagnosis({"1234567"}).kind == MissKind::reading);
 }
 

@@ -68,7 +68,7 @@ TEST_CASE("a plan's FLOPs follow the kind of attention") {
   const auto flops_with = [](const std::string& attention) {
     ModelConfig config = tiny_config(AttentionKind::superlinear);
     config.attention.settings = recipe_with_attention(attention, "").attention.settings;
-    Model model(config, Device::rehearsal);
+    Model model(config, Device::meta);
     return sequence_flops(model, 1 << 20, 1, false);
   };
   CHECK(flops_with("top_k: 0") < flops_with("search_steps: 3"));

@@ -302,16 +302,16 @@ TEST_CASE("FLOPs count only the chosen experts, and no gradient for a frozen wei
   config.layers = layers_of_pattern("E");
   constexpr Index kOthers = 4 * 16 + 2 * 16 * 12 + 16 * 32;  // router, shared expert, head
   constexpr Index kChosen = Index{2} * 2 * 16 * 8;
-  Model whole(config, Device::rehearsal);
+  Model whole(config, Device::meta);
   CHECK(sequence_flops(whole, 64, 64, true) == 64 * 6 * (kOthers + kChosen));
-  Model frozen(config, Device::rehearsal, {.frozen = {"experts"}});
+  Model frozen(config, Device::meta, {.frozen = {"experts"}});
   CHECK(sequence_flops(frozen, 64, 64, true) == 64 * (6 * kOthers + 4 * kChosen));
 }
 
 TEST_CASE("FLOPs count only the rows that are read") {
   ModelConfig config = recipe_with("[{length: 64, steps: 1}]").model;
   config.layers = layers_of_pattern("-");
-  Model model(config, Device::rehearsal);
+  Model model(config, Device::meta);
   CHECK(sequence_flops(model, 64, 4, false) == 6 * (64 * 2 * 16 * 24 + 4 * 16 * 32));
   CHECK(sequence_flops(model, 64, 4, true) == 6 * 4 * (2 * 16 * 24 + 16 * 32));
 }

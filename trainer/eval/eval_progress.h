@@ -9,7 +9,7 @@
 #include "core/terminal.h"
 #include "distributed/ranks.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 
 class EvalProgress {
  public:
@@ -47,4 +47,4 @@ class EvalProgress {
   Stopwatch silence_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

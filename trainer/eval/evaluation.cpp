@@ -14,7 +14,7 @@
 #include "distributed/ranks.h"
 #include "trainer/eval/eval_progress.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 namespace {
 
 namespace fs = std::filesystem;
@@ -166,7 +166,7 @@ std::vector<Evaluation::Answer> Evaluation::answer_round(const Model& model, con
   const Index count = std::min<Index>(world().size, std::ssize(cases_) - first);
   const bool has_case = world().rank < count;
   const std::optional<Answer> own = has_case ? answer_case(model, options, cases_[first + world().rank]) : std::nullopt;
-  model.keep_company();
+  model.join();
   if (on_any_rank(has_case && !own)) return {};
 
   const std::vector<std::string> gathered = gather_from_ranks(own ? packed_answer(*own) : "");
@@ -217,12 +217,12 @@ std::string Evaluation::wording() const {
   return names == kRulerWording ? "" : names;
 }
 
-std::map<CellKey, Tally> Evaluation::tally(std::span<const Answer> answers) const {
-  std::map<CellKey, Tally> cells;
+std::map<CellKey, ScoreStats> Evaluation::cell_stats(std::span<const Answer> answers) const {
+  std::map<CellKey, ScoreStats> cells;
   for (std::size_t number = 0; number < answers.size(); ++number) {
     const Answer& one = answers[number];
     const std::optional<MissKind> miss = one.miss ? std::optional(one.miss->kind) : std::nullopt;
-    cells[cases_[number].cell].add(Tally::of_sample(one.score, one.exact, miss));
+    cells[cases_[number].cell].add(ScoreStats::of_sample(one.score, one.exact, miss));
   }
   return cells;
 }
@@ -233,4 +233,4 @@ void Evaluation::write_predictions(const fs::path& file, std::span<const Answer>
   lines.commit();
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

@@ -15,7 +15,7 @@
 #include "trainer/eval/misses.h"
 #include "trainer/eval/scores.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 
 // Every task at every length and depth.
 struct EvalGrid {
@@ -57,7 +57,7 @@ class Evaluation {
   // samples in turn, and all stop if one does.
   std::optional<std::vector<Answer>> answer(const Model& model, bool skip_unread_rows,
                                             const std::function<bool()>& should_stop) const;
-  std::map<CellKey, Tally> tally(std::span<const Answer> answers) const;
+  std::map<CellKey, ScoreStats> cell_stats(std::span<const Answer> answers) const;
   void write_predictions(const std::filesystem::path& file, std::span<const Answer> answers) const;
 
  private:
@@ -79,4 +79,4 @@ class Evaluation {
   std::set<std::string> wordings_;  // of the cases
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

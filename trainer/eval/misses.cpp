@@ -7,7 +7,7 @@
 #include "core/utf8.h"
 #include "data/needles/wording.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 namespace {
 
 // A word that starts with this many characters of an output is an attempt at it, wherever it stands.
@@ -129,16 +129,15 @@ Index token_that_says(const Tokenizer& tokenizer, std::span<const Index> tokens,
 }
 
 // As for the hit rate: what the window lacks of the needle must lie in one span.
-bool head_holds(const HeadReading& head, Range needle) {
+bool head_holds(const HeadTrace& head, Range needle) {
   const Range outside{needle.begin, std::min(needle.end, head.window.begin)};
   return outside.empty() ||
          std::ranges::any_of(head.spans, [outside](const ChosenSpan& span) { return span.keys.holds(outside); });
 }
 
-bool any_head_holds(const Readings& readings, Range needle) {
-  return std::ranges::any_of(readings, [needle](const LayerReading& layer) {
-    return std::ranges::any_of(layer.rows.back(),
-                               [needle](const HeadReading& head) { return head_holds(head, needle); });
+bool any_head_holds(const AttentionTrace& trace, Range needle) {
+  return std::ranges::any_of(trace, [needle](const LayerTrace& layer) {
+    return std::ranges::any_of(layer.rows.back(), [needle](const HeadTrace& head) { return head_holds(head, needle); });
   });
 }
 
@@ -188,11 +187,11 @@ Miss diagnose_miss(const Tokenizer& tokenizer, std::span<const Index> prompt, st
 
   const std::vector<Index> places = places_in_text(text, to_lower(miss.output));
   if (places.empty()) return miss;
-  const auto was_in_view = [&](Range needle) { return any_head_holds(choices[miss.token].readings, needle); };
+  const auto was_in_view = [&](Range needle) { return any_head_holds(choices[miss.token].trace, needle); };
   const bool in_view =
       std::ranges::any_of(tokens_at_places(tokenizer, prompt, places, std::ssize(miss.output)), was_in_view);
   miss.kind = in_view ? MissKind::reading : MissKind::routing;
   return miss;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

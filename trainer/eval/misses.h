@@ -11,7 +11,7 @@
 #include "inference/generation.h"
 #include "trainer/eval/scores.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 
 std::string_view name_of(MissKind kind);
 
@@ -35,4 +35,4 @@ struct Miss {
 Miss diagnose_miss(const Tokenizer& tokenizer, std::span<const Index> prompt, std::span<const Index> prediction,
                    std::span<const Choice> choices, std::vector<std::string> outputs, AnswerOrder order);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

@@ -5,7 +5,7 @@
 #include "distributed/ranks.h"
 #include "inference/generation.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 
 PromptEvaluation::PromptEvaluation(std::string prompt, const DataSettings& data, const Tokenizer& tokenizer,
                                    Index max_new_tokens)
@@ -30,9 +30,9 @@ std::optional<Continuation> PromptEvaluation::answer(const Model& model,
   options.end_of_turn = end_of_turn_;
   options.should_stop = should_stop;
   const auto tokens = is_first_rank() ? generate(model, tokens_, options) : std::vector<Index>();
-  model.keep_company();
+  model.join();
   if (on_any_rank(!tokens)) return std::nullopt;
   return Continuation{prompt_, broadcast(tokenizer_.decode(*tokens))};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

@@ -11,7 +11,7 @@
 #include "layers/model.h"
 #include "trainer/report/score_record.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 
 class PromptEvaluation {
  public:
@@ -30,4 +30,4 @@ class PromptEvaluation {
   Index max_new_tokens_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

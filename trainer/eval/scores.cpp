@@ -7,15 +7,15 @@
 #include "core/text.h"
 #include "trainer/report/heat_map.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 namespace {
 
-nlohmann::json tally_fields(const Tally& tally) {
-  return {{"samples", tally.samples()},
-          {"score", tally.score()},
-          {"exact", tally.exact()},
-          {"routing_misses", tally.routing_misses()},
-          {"reading_misses", tally.reading_misses()}};
+nlohmann::json stats_fields(const ScoreStats& stats) {
+  return {{"samples", stats.samples()},
+          {"score", stats.score()},
+          {"exact", stats.exact()},
+          {"routing_misses", stats.routing_misses()},
+          {"reading_misses", stats.reading_misses()}};
 }
 
 nlohmann::json text_fields(const TextScore& score) {
@@ -27,16 +27,16 @@ nlohmann::json text_fields(const TextScore& score) {
 }
 
 std::string task_table(const Scores& scores) {
-  std::map<std::pair<std::string, Index>, Tally> rows;
-  for (const auto& [key, tally] : scores.cells) rows[{key.task, key.length}].add(tally);
+  std::map<std::pair<std::string, Index>, ScoreStats> rows;
+  for (const auto& [key, stats] : scores.cells) rows[{key.task, key.length}].add(stats);
 
   std::string text = fmt::format("{:<18} {:>7} {:>8} {:>6} {:>6} {:>15} {:>15}\n", "task", "length", "samples", "score",
                                  "exact", "routing misses", "reading misses");
-  const auto add_line = [&](std::string_view task, std::string_view length, const Tally& tally) {
+  const auto add_line = [&](std::string_view task, std::string_view length, const ScoreStats& stats) {
     text += fmt::format("{:<18} {:>7} {:>8} {:>6.1f} {:>6.1f} {:>15} {:>15}\n", printable_line(task), length,
-                        tally.samples(), tally.score(), tally.exact(), tally.routing_misses(), tally.reading_misses());
+                        stats.samples(), stats.score(), stats.exact(), stats.routing_misses(), stats.reading_misses());
   };
-  for (const auto& [row, tally] : rows) add_line(row.first, format_length(row.second), tally);
+  for (const auto& [row, stats] : rows) add_line(row.first, format_length(row.second), stats);
   add_line("all", "", scores.total());
   if (!scores.wording.empty()) text += fmt::format("wording: {}\n", printable_line(scores.wording));
   return text;
@@ -53,7 +53,7 @@ std::string text_table(const std::vector<TextScore>& scores) {
 
 }  // namespace
 
-void Tally::add(const Tally& other) {
+void ScoreStats::add(const ScoreStats& other) {
   samples_ += other.samples_;
   score_sum_ += other.score_sum_;
   exact_sum_ += other.exact_sum_;
@@ -61,27 +61,27 @@ void Tally::add(const Tally& other) {
   reading_misses_ += other.reading_misses_;
 }
 
-Tally Tally::of_sample(double ruler_score, bool exact_match, std::optional<MissKind> miss) {
-  Tally tally;
-  tally.samples_ = 1;
-  tally.score_sum_ = ruler_score;
-  tally.exact_sum_ = exact_match ? 1 : 0;
-  tally.routing_misses_ = miss == MissKind::routing ? 1 : 0;
-  tally.reading_misses_ = miss == MissKind::reading ? 1 : 0;
-  return tally;
+ScoreStats ScoreStats::of_sample(double ruler_score, bool exact_match, std::optional<MissKind> miss) {
+  ScoreStats stats;
+  stats.samples_ = 1;
+  stats.score_sum_ = ruler_score;
+  stats.exact_sum_ = exact_match ? 1 : 0;
+  stats.routing_misses_ = miss == MissKind::routing ? 1 : 0;
+  stats.reading_misses_ = miss == MissKind::reading ? 1 : 0;
+  return stats;
 }
 
-Tally Scores::total() const {
-  Tally sum;
-  for (const auto& [key, tally] : cells) sum.add(tally);
+ScoreStats Scores::total() const {
+  ScoreStats sum;
+  for (const auto& [key, stats] : cells) sum.add(stats);
   return sum;
 }
 
 std::string Scores::json() const {
-  nlohmann::json result = cells.empty() ? nlohmann::json::object() : tally_fields(total());
+  nlohmann::json result = cells.empty() ? nlohmann::json::object() : stats_fields(total());
   if (!wording.empty()) result["wording"] = wording;
-  for (const auto& [key, tally] : cells) {
-    nlohmann::json& cell = result["cells"].emplace_back(tally_fields(tally));
+  for (const auto& [key, stats] : cells) {
+    nlohmann::json& cell = result["cells"].emplace_back(stats_fields(stats));
     cell.update({{"task", key.task}, {"length", key.length}, {"depth", key.depth}});
   }
   for (const TextScore& score : text) result["text"].push_back(text_fields(score));
@@ -93,10 +93,10 @@ std::string Scores::json() const {
 std::string Scores::heat_map() const {
   std::vector<HeatMapCell> list;
   list.reserve(cells.size());
-  for (const auto& [key, tally] : cells) {
+  for (const auto& [key, stats] : cells) {
     const std::string label = wording.empty() ? key.task : fmt::format("{} ({})", key.task, wording);
-    list.push_back({label, key.length, key.depth, tally.samples(), tally.score(), tally.exact(), tally.routing_misses(),
-                    tally.reading_misses()});
+    list.push_back({label, key.length, key.depth, stats.samples(), stats.score(), stats.exact(), stats.routing_misses(),
+                    stats.reading_misses()});
   }
   return heat_map_svg(list);
 }
@@ -114,4 +114,4 @@ std::string Scores::table() const {
   return (cells.empty() ? "" : task_table(*this)) + gap + (text.empty() ? "" : text_table(text));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

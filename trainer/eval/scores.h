@@ -11,7 +11,7 @@
 #include "core/index.h"
 #include "trainer/report/score_record.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 
 enum class MissKind : std::uint8_t {
   routing,    // no head's window or chosen spans held the needle
@@ -28,10 +28,10 @@ struct CellKey {
 };
 
 // Of some samples: their mean scores, from 0 to 100, and how many of them were misses of each kind.
-class Tally {
+class ScoreStats {
  public:
-  void add(const Tally& other);
-  static Tally of_sample(double ruler_score, bool exact_match, std::optional<MissKind> miss = {});
+  void add(const ScoreStats& other);
+  static ScoreStats of_sample(double ruler_score, bool exact_match, std::optional<MissKind> miss = {});
 
   Index samples() const { return samples_; }
   double score() const { return 100 * score_sum_ / static_cast<double>(samples_); }
@@ -48,16 +48,16 @@ class Tally {
 };
 
 struct Scores {
-  std::map<CellKey, Tally> cells;
+  std::map<CellKey, ScoreStats> cells;
   std::string wording;  // of the samples; empty if all are in RULER's
   std::vector<TextScore> text;
   std::vector<Continuation> continuations;
 
-  Tally total() const;           // of the cells
+  ScoreStats total() const;      // of the cells
   std::string json() const;      // scores.json
   std::string heat_map() const;  // heatmap.svg
   std::string summary() const;   // one line
   std::string table() const;     // a line for each task and length, then the total; and one for each length of the text
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

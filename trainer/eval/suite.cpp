@@ -5,7 +5,7 @@
 
 #include "distributed/ranks.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 namespace {
 
 std::optional<Scores> measure_suite(const EvalSuite& suite, const Model& model,
@@ -26,7 +26,7 @@ std::optional<Scores> measure_suite(const EvalSuite& suite, const Model& model,
     auto given = suite.tasks->answer(model, suite.skip_unread_rows, should_stop);
     if (!given) return std::nullopt;
     answers = std::move(*given);
-    scores.cells = suite.tasks->tally(answers);
+    scores.cells = suite.tasks->cell_stats(answers);
     scores.wording = suite.tasks->wording();
   }
   return scores;
@@ -88,4 +88,4 @@ EvalSuite open_eval_suite(const Recipe& recipe, const Tokenizer& tokenizer) {
   return suite;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

@@ -6,7 +6,7 @@
 #include "trainer/eval/prompt_evaluation.h"
 #include "trainer/eval/text_evaluation.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 
 // The files of an evaluation's folder.
 inline const FolderKind kEvaluationFolder{"scores.json", {"predictions.jsonl", "heatmap.svg"}};
@@ -31,4 +31,4 @@ struct EvalSuite {
 // What a recipe's `eval` section asks for. Whatever is wrong with it or its files is an InputError here.
 EvalSuite open_eval_suite(const Recipe& recipe, const Tokenizer& tokenizer);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

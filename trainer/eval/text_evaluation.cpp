@@ -9,7 +9,7 @@
 #include "distributed/ranks.h"
 #include "trainer/eval/eval_progress.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 namespace {
 
 constexpr Index kFirstRangeEnd = 64;
@@ -67,7 +67,7 @@ std::optional<TextScore> TextEvaluation::score(const Model& model, const std::fu
     if (has_piece)
       losses = token_losses(model, std::span(tokens_).subspan((first + world().rank) * length_, length_), kScoredChunk,
                             should_stop);
-    model.keep_company();
+    model.join();
     if (on_any_rank(has_piece && !losses)) return std::nullopt;
 
     std::vector<double> sums(count * ranges);  // [piece, range]; each rank fills its own row
@@ -105,4 +105,4 @@ std::optional<std::vector<float>> token_losses(const Model& model, std::span<con
   return losses;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

@@ -11,7 +11,7 @@
 #include "layers/model.h"
 #include "trainer/report/score_record.h"
 
-namespace spantrain {
+namespace spantrain::inline eval {
 
 // A text, tokenized whole. A folder or RULER's essay JSON is read as a haystack is. An empty path stands for the part
 // of the default prose that training never reads.
@@ -45,4 +45,4 @@ class TextEvaluation {
 std::optional<std::vector<float>> token_losses(const Model& model, std::span<const Index> tokens, Index chunk,
                                                const std::function<bool()>& should_stop = {});
 
-}  // namespace spantrain
+}  // namespace spantrain::inline eval

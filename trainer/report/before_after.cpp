@@ -8,7 +8,7 @@
 #include "trainer/report/markup.h"
 #include "trainer/report/position_chart.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 namespace {
 
 constexpr const char* kNotMeasured = "<i>not measured</i>";
@@ -139,4 +139,4 @@ std::string before_and_after(const RunRecord& run) {
   return text_sections(run) + needle_section(run) + continuation_section(run);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

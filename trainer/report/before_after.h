@@ -5,10 +5,10 @@
 
 #include "trainer/report/run_record.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 // HTML sections for perplexity, loss by position, needle scores and continuations. If the run has evaluated the model
 // that it started from, each shows that model beside the trained one.
 std::string before_and_after(const RunRecord& run);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

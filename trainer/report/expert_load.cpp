@@ -4,7 +4,7 @@
 #include <functional>
 #include <numeric>
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 void add_loads(ExpertLoads& sum, const ExpertLoads& part) {
   sum.resize(part.size());
@@ -24,4 +24,4 @@ double largest_load(const ExpertLoads& loads) {
   return largest;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

@@ -10,7 +10,7 @@
 #include "core/text.h"
 #include "trainer/report/markup.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 namespace {
 
 // In pixels.
@@ -179,4 +179,4 @@ std::string heat_map_svg(std::span<const HeatMapCell> cells) {
       width, bottom + kLegendHeight, body, draw_legend(bottom + 6, width - kMargin));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

@@ -6,7 +6,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 struct HeatMapCell {
   std::string task;
@@ -22,4 +22,4 @@ struct HeatMapCell {
 // A whole SVG image, one panel a task, that reads on light and on dark pages. The cells may come in any order.
 std::string heat_map_svg(std::span<const HeatMapCell> cells);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

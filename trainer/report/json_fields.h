@@ -8,7 +8,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 inline std::optional<double> number_in(const nlohmann::json& object, const char* key) {
   const auto found = object.find(key);
@@ -29,4 +29,4 @@ inline nlohmann::json list_in(const nlohmann::json& object, const char* key) {
   return found != object.end() && found->is_array() ? *found : nlohmann::json::array();
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

@@ -5,7 +5,7 @@
 #include "core/text.h"
 #include "core/utf8.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 std::string escape_markup(std::string_view text) {
   constexpr std::string_view kReplacement = "\uFFFD";
@@ -32,4 +32,4 @@ std::string section(std::string_view title, std::string_view note, std::string_v
   return fmt::format("<section><h2>{}</h2><p>{}</p><figure>{}</figure></section>\n", title, note, figure);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

@@ -6,7 +6,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 namespace {
 
 // The plot within the image, in pixels. Each range of positions has a column of its own.
@@ -75,4 +75,4 @@ std::string position_chart(Index length, std::span<const PositionLoss> before, s
           draw_losses(plot, after, "after", 875));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

@@ -14,7 +14,7 @@
 #include "trainer/report/markup.h"
 #include "trainer/report/stage_chart.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 namespace {
 
 constexpr std::chrono::seconds kRefreshPause{3};
@@ -220,4 +220,4 @@ void LiveReport::refresh(std::chrono::steady_clock::time_point now) {
   last_cost_ = cost;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

@@ -5,7 +5,7 @@
 #include <filesystem>
 #include <memory>
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 // Writes report.html into a run's folder, from whichever of metrics.jsonl, recipe.yaml and eval/ are there.
 void write_report(const std::filesystem::path& run_folder);
@@ -32,4 +32,4 @@ class LiveReport {
   bool has_warned_ = false;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

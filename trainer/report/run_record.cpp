@@ -11,7 +11,7 @@
 #include "trainer/report/expert_load.h"
 #include "trainer/report/json_fields.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 namespace {
 
 using Json = nlohmann::json;
@@ -164,4 +164,4 @@ RunRecord RunReader::read(bool is_going) {
   return run;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

@@ -8,7 +8,7 @@
 
 #include "trainer/report/score_record.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 // A figure of one step, if that step has it.
 using Reading = std::optional<double>;
@@ -67,4 +67,4 @@ class RunReader {
 // Once, of a run that is not going.
 inline RunRecord read_run(const std::filesystem::path& folder) { return RunReader(folder).read(false); }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

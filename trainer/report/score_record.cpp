@@ -2,7 +2,7 @@
 
 #include "trainer/report/json_fields.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 void EvaluationRecord::add(const nlohmann::json& scores) {
   const auto figure = [](const nlohmann::json& object, const char* key) { return number_in(object, key).value_or(0); };
@@ -23,4 +23,4 @@ void EvaluationRecord::add(const nlohmann::json& scores) {
     continuations.push_back({text_in(item, "prompt"), text_in(item, "text")});
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

@@ -9,7 +9,7 @@
 
 #include "trainer/report/heat_map.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 // The mean cross-entropy of the tokens at the positions [from, to) of a text's pieces.
 struct PositionLoss {
@@ -46,4 +46,4 @@ struct EvaluationRecord {
   bool empty() const { return cells.empty() && text.empty() && continuations.empty(); }
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

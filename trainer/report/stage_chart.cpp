@@ -7,7 +7,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 namespace {
 
 // In pixels.
@@ -168,4 +168,4 @@ std::string stage_chart(std::span<const StageRecord> stages, Reading StepRecord:
                      kTop + axis.height() + kLengthLabels, body);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

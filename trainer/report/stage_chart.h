@@ -7,7 +7,7 @@
 
 #include "trainer/report/run_record.h"
 
-namespace spantrain {
+namespace spantrain::inline report {
 
 enum class ChartScale : std::uint8_t { logarithmic, share };
 
@@ -15,4 +15,4 @@ enum class ChartScale : std::uint8_t { logarithmic, share };
 // number of steps: neighbours merge into their mean, drawn over their range.
 std::string stage_chart(std::span<const StageRecord> stages, Reading StepRecord::*figure, ChartScale scale);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline report

@@ -8,7 +8,7 @@
 #include "trainer/report/json_fields.h"
 #include "trainer/run/set_aside.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 constexpr Index kBeforeVersion = 1;
@@ -123,4 +123,4 @@ bool evaluate_before(const Job& job, const RunFolder& folder, Deadline& deadline
   return true;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

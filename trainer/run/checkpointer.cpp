@@ -11,7 +11,7 @@
 #include "kernels/trace.h"
 #include "trainer/report/json_fields.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 namespace fs = std::filesystem;
@@ -140,4 +140,4 @@ void Checkpointer::prune() const {
   prune_checkpoints(folder, run_.step(), run_.recipe().checkpoint.keep, spared);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

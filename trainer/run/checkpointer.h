@@ -7,7 +7,7 @@
 #include "trainer/run/job.h"
 #include "trainer/run/run_log.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 inline constexpr const char* kBestCheckpoint = "best.h5";
 
@@ -52,4 +52,4 @@ class Checkpointer {
   double seconds_ = 0;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -6,7 +6,7 @@
 #include "inference/open_model.h"
 #include "trainer/run/inputs.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 TrainingData data_for_counting(const Recipe& recipe) {
@@ -38,4 +38,4 @@ void turn_epochs_into_steps(Recipe& recipe, const Recipe* resumed) {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -10,7 +10,7 @@
 #include "trainer/eval/suite.h"
 #include "trainer/run/set_aside.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 namespace fs = std::filesystem;
@@ -107,4 +107,4 @@ void FinalResults::retire_evaluations_after(Index step) const {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

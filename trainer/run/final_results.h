@@ -9,7 +9,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // A `result` is "export" or "eval".
 class FinalResults {
@@ -42,4 +42,4 @@ class FinalResults {
 // Where the evaluation of a step before the last goes.
 std::filesystem::path evaluation_folder(const std::filesystem::path& run, Index step);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

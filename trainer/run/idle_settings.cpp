@@ -7,7 +7,7 @@
 
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 using Warnings = std::vector<std::string>;
@@ -114,4 +114,4 @@ bool has_trained_search(const Checkpoint& checkpoint) {
   return std::any_of(recipe.stages.begin(), recipe.stages.begin() + begun, trains_search);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

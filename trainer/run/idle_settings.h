@@ -10,7 +10,7 @@
 #include "config/recipe.h"
 #include "data/training_sample.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // One line for each kind, however many stages it is about. `sources` are by stage, and null where unknown.
 std::vector<std::string> idle_setting_warnings(const Recipe& recipe,
@@ -19,4 +19,4 @@ std::vector<std::string> idle_setting_warnings(const Recipe& recipe,
 // Whether any step that led to this checkpoint had spans to choose.
 bool has_trained_search(const Checkpoint& checkpoint);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

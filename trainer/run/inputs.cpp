@@ -8,7 +8,7 @@
 #include "data/prompt_template.h"
 #include "inference/open_model.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 StoredModel starting_model(const Recipe& recipe) {
@@ -166,4 +166,4 @@ std::vector<std::string> recipe_warnings(const Recipe& recipe, const ModelConfig
   return warnings;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

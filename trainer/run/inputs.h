@@ -12,7 +12,7 @@
 #include "data/training_data.h"
 #include "trainer/eval/suite.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 struct Inputs {
   StoredModel start;  // has no weights if the model is made from scratch
@@ -41,4 +41,4 @@ std::string explain_absent_model(const Recipe& recipe);
 // A line for each setting that works but is unlikely to be meant.
 std::vector<std::string> recipe_warnings(const Recipe& recipe, const ModelConfig& config);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -6,7 +6,7 @@
 #include "trainer/run/saved_state.h"
 #include "trainer/step/estimate.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // All that is known and checked before the first file is written.
 struct Job {
@@ -21,4 +21,4 @@ struct Job {
   bool profile;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -12,7 +12,7 @@
 #include "layers/attention_settings.h"
 #include "trainer/run/epochs.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 namespace fs = std::filesystem;
@@ -130,4 +130,4 @@ Recipe resolve_recipe(const Node& root, std::span<const std::string> sets, const
   return recipe;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -6,7 +6,7 @@
 
 #include "config/recipe.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // Reads a recipe file, or the shipped recipe of that name, applies each KEY=VALUE of `sets`, and checks every key and
 // that the files it names are there. `resumed` is the recipe of the checkpoint that the run goes on from, if any:
@@ -15,4 +15,4 @@ Recipe load_recipe(const std::string& path_or_name, std::span<const std::string>
 // The same for a recipe that has been parsed.
 Recipe resolve_recipe(const Node& root, std::span<const std::string> sets, const Recipe* resumed);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

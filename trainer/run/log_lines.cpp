@@ -8,7 +8,7 @@
 #include "core/text.h"
 #include "trainer/run/set_aside.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 struct ParsedLog {
@@ -73,4 +73,4 @@ std::vector<LogLine> keep_log_lines(const std::filesystem::path& log, Index last
   return std::move(parsed.lines);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

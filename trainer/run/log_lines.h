@@ -7,7 +7,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 inline constexpr const char* kMetricsFile = "metrics.jsonl";
 inline constexpr const char* kEvaluationsFile = "evaluations.jsonl";
@@ -25,4 +25,4 @@ Index last_logged_step(const std::filesystem::path& log);
 // unreadable, other than a last line that a kill cut off, is first copied to *.damaged. A missing log stays missing.
 std::vector<LogLine> keep_log_lines(const std::filesystem::path& log, Index last_step);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -8,7 +8,7 @@
 #include "config/node.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 constexpr std::string_view kLineStart = R"({"step": )";
@@ -66,4 +66,4 @@ void MetricsLog::add_validation(double loss) {
   lacks_validation_ = false;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -8,7 +8,7 @@
 #include "trainer/run/log_lines.h"
 #include "trainer/step/trainer.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 class MetricsLog {
  public:
@@ -31,4 +31,4 @@ class MetricsLog {
   bool lacks_validation_ = false;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

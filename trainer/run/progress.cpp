@@ -5,7 +5,7 @@
 #include "core/terminal.h"
 #include "core/units.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 constexpr double kLiveSeconds = 0.5;
@@ -73,4 +73,4 @@ void Progress::show() {
   interval_ = {};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -9,7 +9,7 @@
 #include "trainer/run/stop.h"
 #include "trainer/step/trainer.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // A live bar on a terminal; elsewhere, a plain line every few seconds. Both show means since the one before.
 class Progress {
@@ -55,4 +55,4 @@ class Progress {
   double tokens_left_ = 0;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

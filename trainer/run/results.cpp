@@ -8,7 +8,7 @@
 #include "inference/open_model.h"
 #include "kernels/trace.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 // Equal for two validations that score the same tokens, whatever their stages.
@@ -96,7 +96,7 @@ std::optional<Scores> Results::evaluate(const std::filesystem::path& out) {
 
   on_first_rank_alone([&] {
     run_.folder.ensure_claimed();
-    const Tally total = scores->total();
+    const ScoreStats total = scores->total();
     run_.log->add_evaluation(run_.step(), {total.score(), total.exact(), describe_grid(*run_.recipe().eval)});
   });
   checkpointer_.save_if_best();
@@ -128,4 +128,4 @@ bool Results::finish() {
   return scores.has_value();
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

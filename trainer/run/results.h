@@ -4,7 +4,7 @@
 #include "trainer/report/report.h"
 #include "trainer/run/checkpointer.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // The methods are collective. Those that work return whether they came to their end.
 class Results {
@@ -32,4 +32,4 @@ class Results {
   LiveReport& report_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -6,7 +6,7 @@
 #include "checkpoints/base.h"
 #include "core/text.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 Run::Run(Job job, const RunFolder& folder, Deadline deadline)
     : job_(std::move(job)),
@@ -139,4 +139,4 @@ bool Run::must_stop_before(const Stage& stage) const {
                      deadline_.too_near_for(seconds));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

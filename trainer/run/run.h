@@ -6,7 +6,7 @@
 #include "trainer/run/results.h"
 #include "trainer/step/time_profile.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 class Run {
  public:
@@ -44,4 +44,4 @@ class Run {
   std::optional<Ceilings> ceilings_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -4,7 +4,7 @@
 
 #include "checkpoints/hub/name.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 DiskUse disk_use(const Recipe& recipe, const Plan& plan) {
   constexpr Index kValue = sizeof(float);
@@ -32,4 +32,4 @@ double least_seconds(const Recipe& recipe, const Plan& plan, double flops_per_se
   return seconds;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -3,7 +3,7 @@
 
 #include "trainer/step/estimate.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // In bytes, at most: every weight counts as fp32.
 struct DiskUse {
@@ -20,4 +20,4 @@ DiskUse disk_use(const Recipe& recipe, const Plan& plan);
 // For all steps of all stages, if each rank that has a sequence computes at this rate.
 double least_seconds(const Recipe& recipe, const Plan& plan, double flops_per_second);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

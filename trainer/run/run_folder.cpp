@@ -7,7 +7,7 @@
 #include "trainer/run/log_lines.h"
 #include "trainer/run/set_aside.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 namespace fs = std::filesystem;
@@ -136,4 +136,4 @@ void RunFolder::go_back_to(Index step, Start start) const {
     set_aside(checkpoint, "a checkpoint of a later step", is_named ? "superseded" : "damaged");
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -11,7 +11,7 @@
 #include "trainer/run/final_results.h"
 #include "trainer/run/run_lock.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // Where a job starts.
 enum class Start : std::uint8_t {
@@ -58,4 +58,4 @@ class RunFolder {
   std::optional<RunLock> lock_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -17,7 +17,7 @@
 #include "core/units.h"
 #include "distributed/ranks.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 namespace fs = std::filesystem;
@@ -183,4 +183,4 @@ void RunLock::beat(const std::stop_token& stop) const {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -10,7 +10,7 @@
 #include <thread>
 #include <vector>
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 struct LockTimes {
   std::chrono::milliseconds beat{2000};      // between two changes
@@ -43,4 +43,4 @@ class RunLock {
   std::jthread heart_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -9,7 +9,7 @@
 #include "distributed/ranks.h"
 #include "trainer/run/tensorboard.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 constexpr const char* kValidationTag = "validation/loss";
@@ -141,4 +141,4 @@ void RunLog::give_up_events(const std::exception& error) {
   tell(fmt::format("warning: {}; this job writes no more TensorBoard events", error.what()));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

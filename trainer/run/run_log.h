@@ -7,7 +7,7 @@
 #include "trainer/run/stop.h"
 #include "trainer/run/validation_log.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 class RunLog {
  public:
@@ -47,4 +47,4 @@ class RunLog {
   Stopwatch since_events_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -2,7 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 void store_state(const SavedState& state, Checkpoint& checkpoint) {
   const Cursor& cursor = state.cursor;
@@ -42,4 +42,4 @@ SavedState load_state(const Checkpoint& checkpoint) {
   return state;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

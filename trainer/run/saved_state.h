@@ -5,7 +5,7 @@
 #include "config/changes.h"
 #include "trainer/step/curriculum.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 struct SavedState {
   Recipe recipe;
@@ -16,4 +16,4 @@ struct SavedState {
 void store_state(const SavedState& state, Checkpoint& checkpoint);
 SavedState load_state(const Checkpoint& checkpoint);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -7,7 +7,7 @@
 #include "trainer/report/json_fields.h"
 #include "trainer/run/log_lines.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 ScoreLog::ScoreLog(std::filesystem::path path, Index last_step) : path_(std::move(path)) {
   for (const LogLine& line : keep_log_lines(path_, last_step)) {
@@ -46,4 +46,4 @@ void ScoreLog::write() const {
   write_file(path_, text);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

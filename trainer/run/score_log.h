@@ -9,7 +9,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 struct EvaluatedStep {
   double score = 0;
@@ -37,4 +37,4 @@ class ScoreLog {
   std::map<Index, EvaluatedStep> steps_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -4,7 +4,7 @@
 #include "core/files.h"
 #include "distributed/ranks.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 namespace fs = std::filesystem;
 
@@ -32,4 +32,4 @@ void copy_aside(const fs::path& file, std::string_view what, std::string_view wh
   tell(fmt::format("{} is kept as {}", what, name.string()));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -4,7 +4,7 @@
 #include <filesystem>
 #include <string_view>
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // `path`.`why`, or else `path`.`why`-2 and so on: the first of these that is free.
 std::filesystem::path unused_name(const std::filesystem::path& path, std::string_view why = "superseded");
@@ -16,4 +16,4 @@ void set_aside(const std::filesystem::path& path, std::string_view what, std::st
 // For a file that is about to lose some of its content.
 void copy_aside(const std::filesystem::path& file, std::string_view what, std::string_view why = "superseded");
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -8,7 +8,7 @@
 #include "distributed/ranks.h"
 #include "trainer/run/load_recipe.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 // Among a run's fingerprints: "NAME DIGEST" of the shipped recipe that it follows, or empty for a user's own. Runs of
@@ -75,4 +75,4 @@ StartingState starting_state(const std::string& path_or_name, std::span<const st
   return {std::move(state), has_starting_model};
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -7,7 +7,7 @@
 
 #include "trainer/run/saved_state.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 struct StartingState {
   SavedState state;
@@ -20,4 +20,4 @@ struct StartingState {
 StartingState starting_state(const std::string& path_or_name, std::span<const std::string> sets,
                              const std::optional<Checkpoint>& checkpoint);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

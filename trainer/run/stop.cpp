@@ -6,7 +6,7 @@
 #include <string_view>
 #include <tuple>
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 std::atomic<int> first_signal = 0;
@@ -49,4 +49,4 @@ bool Deadline::too_near_for(double seconds) const {
   return clock_.seconds() + 1.5 * seconds + to_save + to_exit >= *limit_;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -6,7 +6,7 @@
 
 #include "core/stopwatch.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 // For the start-up, which may read data for minutes and has nothing to save: from now on, a signal that would stop a
 // run ends the program at once, with the same status.
@@ -38,4 +38,4 @@ class Deadline {
   bool has_progressed_ = false;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

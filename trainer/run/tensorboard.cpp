@@ -8,7 +8,7 @@
 #include "core/files.h"
 #include "core/units.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 namespace {
 
 namespace fs = std::filesystem;
@@ -107,4 +107,4 @@ fs::path start_event_file(const fs::path& folder, double wall_time, std::string_
   return path;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

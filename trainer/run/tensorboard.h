@@ -8,7 +8,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 struct TaggedScalar {
   std::string tag;
@@ -22,4 +22,4 @@ std::string scalar_event(double wall_time, Index step, std::span<const TaggedSca
 // TensorBoard that is running moves on to the new one, and forgets what it read in the others.
 std::filesystem::path start_event_file(const std::filesystem::path& folder, double wall_time, std::string_view records);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

@@ -6,7 +6,7 @@
 #include "trainer/report/json_fields.h"
 #include "trainer/run/log_lines.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 ValidationLog::ValidationLog(std::filesystem::path path, Index last_step) : path_(std::move(path)) {
   for (const LogLine& line : keep_log_lines(path_, last_step)) {
@@ -38,4 +38,4 @@ std::optional<Index> ValidationLog::best(const std::function<bool(Index step)>& 
   return leader;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

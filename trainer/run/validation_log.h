@@ -9,7 +9,7 @@
 
 #include "core/index.h"
 
-namespace spantrain {
+namespace spantrain::inline run {
 
 struct ValidatedStep {
   double loss = 0;
@@ -34,4 +34,4 @@ class ValidationLog {
   std::map<Index, ValidatedStep> steps_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline run

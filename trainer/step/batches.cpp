@@ -6,7 +6,7 @@
 
 #include "kernels/trace.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 namespace {
 
 constexpr std::size_t kStepsAhead = 3;
@@ -84,4 +84,4 @@ StepData StepQueue::next() {
   return data;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -13,7 +13,7 @@
 #include "layers/model.h"
 #include "trainer/step/curriculum.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 
 // One rank's share of a step. It may be empty.
 struct StepData {
@@ -51,4 +51,4 @@ class StepQueue {
   std::jthread thread_;  // last, so that it is joined first
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -4,7 +4,7 @@
 #include <cmath>
 #include <numbers>
 
-namespace spantrain {
+namespace spantrain::inline step {
 
 StepScore& StepScore::operator+=(const StepScore& other) {
   loss += other.loss;
@@ -75,4 +75,4 @@ double tokens_left(const Recipe& recipe, const Cursor& cursor) {
   return tokens;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

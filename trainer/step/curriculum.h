@@ -5,7 +5,7 @@
 
 #include "config/recipe.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 
 // What `until` looks at.
 struct StepScore {
@@ -45,4 +45,4 @@ double tokens_per_step(const Stage& stage);
 // If no stage ends early.
 double tokens_left(const Recipe& recipe, const Cursor& cursor);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

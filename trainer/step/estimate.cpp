@@ -8,7 +8,7 @@
 #include "trainer/step/flops.h"
 #include "trainer/step/trainer.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 namespace {
 
 constexpr int kMostRanksSuggested = 1024;
@@ -88,16 +88,16 @@ Index count_parameters(Model& model, Counts counts) {
 }
 
 // A model and its optimizer as the first rank holds them, on the device that only counts. One at a time.
-class Rehearsal {
+class DryRun {
  public:
-  Rehearsal(const Recipe& recipe, const ModelConfig& config, Spread spread, Index budget)
+  DryRun(const Recipe& recipe, const ModelConfig& config, ParallelConfig parallel, Index budget)
       : recipe_(recipe),
-        ranks_(spread.ranks),
+        ranks_(parallel.ranks),
         budget_(budget),
-        model_(config, Device::rehearsal, recipe.tuning, spread),
+        model_(config, Device::meta, recipe.tuning, parallel),
         optimizer_(model_) {}
 
-  bool has_room_for_a_step() const { return memory_use(Device::rehearsal).current < budget_; }
+  bool has_room_for_a_step() const { return memory_use(Device::meta).current < budget_; }
 
   // With recompute if the recipe asks for it, or allows it and the stage needs it.
   void plan_memory(const Stage& stage, const SampleShape& shape, StagePlan& plan) {
@@ -117,20 +117,20 @@ class Rehearsal {
  private:
   MemoryUse validate(const Stage& stage, const RowCounts& rows) {
     const Index longest = std::min(rows.longest, stage.length);
-    reset_peak_memory(Device::rehearsal);
+    reset_peak_memory(Device::meta);
     model_.forward(largest_batch(std::min(stage.micro_batch, rows.used()), {longest, longest - 1}),
                    {.skip_unread_rows = recipe_.skip_unread_rows});
-    return memory_use(Device::rehearsal);
+    return memory_use(Device::meta);
   }
 
   MemoryUse step(const Stage& stage, const SampleShape& shape, bool recompute) {
     model_.set_attention(stage.attention.settings, recipe_.seed);
-    reset_peak_memory(Device::rehearsal);
+    reset_peak_memory(Device::meta);
     model_.forward_backward(largest_batch(largest_micro_batch(stage, ranks_), shape),
                             step_options(recipe_, stage, recompute));
     // AdamW takes no memory of its own.
     if (stage.optimizer.kind == OptimizerKind::muon) optimizer_.update(stage.optimizer, stage.optimizer.lr, 0);
-    return memory_use(Device::rehearsal);
+    return memory_use(Device::meta);
   }
 
   const Recipe& recipe_;
@@ -166,7 +166,7 @@ class Planner {
       if (const std::optional<Plan> plan = fitting({Sharding::optimizer, 0, ranks})) return *plan;
     }
     const Sharding sharding = ranks == 1 ? Sharding::none : recipe_.sharding.value_or(Sharding::full);
-    Plan plan = rehearse({sharding, 0, ranks}, false).value();
+    Plan plan = dry_run({sharding, 0, ranks}, false).value();
     const auto fits = [&plan](const StagePlan& stage) { return stage.memory.peak <= plan.budget; };
     if (!std::ranges::all_of(plan.stages, fits)) plan.would_fit = cure_for(plan);
     return plan;
@@ -175,7 +175,7 @@ class Planner {
  private:
   // All that does not depend on the ranks.
   void count_work() {
-    Model model(config_, Device::rehearsal, recipe_.tuning);
+    Model model(config_, Device::meta, recipe_.tuning);
     for (const auto& [number, shape] : shapes_) {
       const Stage& stage = recipe_.stages[number];
       model.set_attention(stage.attention.settings, recipe_.seed);
@@ -190,36 +190,36 @@ class Planner {
                : sequence_flops(model, mean_length(stage), shape.supervised, recipe_.skip_unread_rows)) *
           static_cast<double>(stage.batch) * static_cast<double>(stage.steps);
     }
-    plan_.parameters =
-        count_parameters(model, [](const Parameter& p) { return p.role != Role::adapter && p.role != Role::buffer; });
+    plan_.parameters = count_parameters(
+        model, [](const Parameter& p) { return p.role != ParameterRole::adapter && p.role != ParameterRole::buffer; });
   }
 
   // With `must_fit`, gives up as early as it can: late stages tend to be the largest.
-  std::optional<Plan> rehearse(Spread spread, bool must_fit) const {
-    Rehearsal rehearsal(recipe_, config_, spread, plan_.budget);
-    if (must_fit && !rehearsal.has_room_for_a_step()) return {};
+  std::optional<Plan> dry_run(ParallelConfig parallel, bool must_fit) const {
+    DryRun trial(recipe_, config_, parallel, plan_.budget);
+    if (must_fit && !trial.has_room_for_a_step()) return {};
     Plan plan = plan_;
-    plan.ranks = spread.ranks;
-    plan.sharding = spread.sharding;
+    plan.ranks = parallel.ranks;
+    plan.sharding = parallel.sharding;
     for (auto entry = shapes_.rbegin(); entry != shapes_.rend(); ++entry) {
       const auto& [number, shape] = *entry;
-      rehearsal.plan_memory(recipe_.stages[number], shape, plan.stages[number]);
+      trial.plan_memory(recipe_.stages[number], shape, plan.stages[number]);
       if (must_fit && !plan.fits(number)) return {};
     }
     return plan;
   }
 
-  std::optional<Plan> fitting(Spread spread) const { return rehearse(spread, true); }
+  std::optional<Plan> fitting(ParallelConfig parallel) const { return dry_run(parallel, true); }
 
-  std::optional<Spread> cure_for(const Plan& misfit) const {
+  std::optional<ParallelConfig> cure_for(const Plan& misfit) const {
     if (!fitting({Sharding::full, 0, kMostRanksSuggested})) return {};
     for (const Sharding sharding : {Sharding::optimizer, Sharding::full}) {
-      const Spread spread{sharding, 0, misfit.ranks};
-      if (misfit.ranks > 1 && sharding > misfit.sharding && fitting(spread)) return spread;
+      const ParallelConfig parallel{sharding, 0, misfit.ranks};
+      if (misfit.ranks > 1 && sharding > misfit.sharding && fitting(parallel)) return parallel;
     }
     for (int ranks = 2; ranks <= kMostRanksSuggested; ranks *= 2) {
-      const Spread spread{Sharding::full, 0, ranks};
-      if (ranks > misfit.ranks && fitting(spread)) return spread;
+      const ParallelConfig parallel{Sharding::full, 0, ranks};
+      if (ranks > misfit.ranks && fitting(parallel)) return parallel;
     }
     return {};
   }
@@ -230,7 +230,7 @@ class Planner {
   Plan plan_;                            // without memory
 };
 
-std::string describe_cure(const Recipe& recipe, const Plan& plan, const Spread& cure) {
+std::string describe_cure(const Recipe& recipe, const Plan& plan, const ParallelConfig& cure) {
   if (cure.ranks == plan.ranks) return "sharding: " + name_of(cure.sharding);
   const bool is_allowed = recipe.sharding.value_or(cure.sharding) == cure.sharding;
   return fmt::format("{} ranks that each have {}{}", cure.ranks, format_bytes(plan.budget),
@@ -293,4 +293,4 @@ std::string explain_misfit(const Recipe& recipe, const Plan& plan, Index stage) 
                      format_bytes(plan.budget), advice, join(cures, ", or "));
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -11,7 +11,7 @@
 #include "data/training_sample.h"
 #include "kernels/memory.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 
 struct StagePlan {
   double tokens = 0;
@@ -28,7 +28,7 @@ struct Plan {
   int ranks = 1;
   Sharding sharding = Sharding::none;
   std::vector<StagePlan> stages;
-  std::optional<Spread> would_fit;  // if a stage does not: another sharding, or more ranks with the same budget
+  std::optional<ParallelConfig> would_fit;  // if a stage does not: another sharding, or more ranks with the same budget
 
   bool fits(Index stage) const { return stages[stage].memory.peak <= budget; }
 };
@@ -36,7 +36,7 @@ struct Plan {
 // The share of a device's memory that one rank's tensors may take, with so many ranks on the machine.
 Index memory_budget(Device device, int local_ranks = world().local_size);
 
-// Rehearses each stage's largest micro-batch on a device that only counts memory. `sources` tell how many rows
+// Makes a dry run of each stage's largest micro-batch on the meta device. `sources` tell how many rows
 // carry loss; for a null one, that is a typical answer's, or all with a file. Refuses a tuning that does not suit the
 // model, or that leaves a stage nothing to train. What the recipe leaves to it is the lightest that fits, or else
 // whatever needs least memory. `validations` has the rows of each stage that validates, which may need more than a
@@ -54,4 +54,4 @@ std::optional<std::string> idle_ranks(const Recipe& recipe, const Plan& plan);
 // What takes the memory of a stage that does not fit, and what to change.
 std::string explain_misfit(const Recipe& recipe, const Plan& plan, Index stage);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -4,7 +4,7 @@
 
 #include "layers/attention_settings.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 namespace {
 
 // Multiply-adds of one head's row, in units of the head's size: two for a key attended, one for an anchor scored.
@@ -59,7 +59,7 @@ double matrix_multiply_adds(ParameterGroup& group, const ModelConfig& config, In
   const bool searches = attention.has_router() && attention.spans.dense_below < length;
   double sum = 0;
   for (const Parameter& parameter : group.parameters()) {
-    const bool rests = parameter.role == Role::search && !(parameter.trained && searches);
+    const bool rests = parameter.role == ParameterRole::search && !(parameter.trained && searches);
     if (rests || parameter.shape.size() < 2) continue;
     const int products = !backward ? 1 : parameter.frozen ? 2 : 3;
     sum += products * static_cast<double>(parameter.size()) * rows_through(parameter, config.moe, length, rows);
@@ -84,7 +84,7 @@ double router_only_flops(Model& model, Index length, RouterLoss loss) {
     if (layer.kind == MixerKind::attention) sum += attention_multiply_adds(config, layer, length, length);
   }
   for (const Parameter* parameter : model.parameters()) {
-    if (parameter->role == Role::search && parameter->trained)
+    if (parameter->role == ParameterRole::search && parameter->trained)
       sum += static_cast<double>(3 * parameter->size() * length);
   }
   return 2 * sum;
@@ -112,4 +112,4 @@ double sequence_flops(Model& model, Index length, Index loss_rows, bool skip_unr
   return 2 * sum;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -8,7 +8,7 @@
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/linear/linear.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 namespace {
 
 Tensor as_one_row(const Tensor& x) { return x.reshaped(1, x.size()); }
@@ -86,4 +86,4 @@ void muon_update(const kernels::AdamWStep& step, const MuonMatrix& matrix) {
         -step.lr * size);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -4,7 +4,7 @@
 #include "autograd/tensor.h"
 #include "kernels/adamw/adamw.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 
 // What a rank has of an fp32 matrix that is being trained.
 struct MuonMatrix {
@@ -26,4 +26,4 @@ struct MuonMatrix {
 // Collective if the matrix is sharded: U V^T needs all of it.
 void muon_update(const kernels::AdamWStep& step, const MuonMatrix& matrix);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -8,15 +8,16 @@
 #include "kernels/adamw/adamw.h"
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/trace.h"
-#include "layers/relay.h"
+#include "layers/shard_scheduler.h"
 #include "trainer/step/muon.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 namespace {
 
 // Not the embedding or the head, whose rows belong to single tokens.
 bool is_hidden_matrix(const Parameter& parameter) {
-  return (parameter.role == Role::matrix || parameter.role == Role::search) && name_matches("layers", parameter.name);
+  return (parameter.role == ParameterRole::matrix || parameter.role == ParameterRole::search) &&
+         name_matches("layers", parameter.name);
 }
 
 }  // namespace
@@ -25,26 +26,25 @@ Optimizer::Optimizer(Model& model)
     : model_(model), sum_of_squares_(1, 1, DType::fp32, model.device(), Purpose::optimizer) {
   model.allocate_gradients();
   for (ParameterGroup* group : model.groups()) {
-    for (Index block = 0; block < std::ssize(group->blocks()); ++block) {
-      if (group->blocks()[block].trains) add_slots(*group, block);
+    for (Index flat = 0; flat < std::ssize(group->flat_params()); ++flat) {
+      if (group->flat_params()[flat].trains) add_slots(*group, flat);
     }
   }
 }
 
-void Optimizer::add_slots(ParameterGroup& group, Index block_number) {
-  const Block& block = group.blocks()[block_number];
+void Optimizer::add_slots(ParameterGroup& group, Index flat_number) {
+  const FlatParam& flat = group.flat_params()[flat_number];
   const auto moment = [&] {
-    return Piece{block.owned(),
-                 Tensor::zeros(1, block.owned().size(), DType::fp32, model_.device(), Purpose::optimizer)};
+    return Shard{flat.owned(), Tensor::zeros(1, flat.owned().size(), DType::fp32, model_.device(), Purpose::optimizer)};
   };
-  const Piece first = moment();
-  const Piece second = moment();
-  gradient_parts_.push_back(block.kept_gradients.of(block.part).values);
+  const Shard first = moment();
+  const Shard second = moment();
+  gradient_parts_.push_back(flat.kept_gradients.of(flat.part).values);
   for (const Parameter& parameter : group.parameters()) {
-    if (parameter.block != block_number) continue;
+    if (parameter.flat_param != flat_number) continue;
     slots_.push_back({&parameter, parameter.master.reshaped(1, parameter.owned.size()), parameter.owned_gradient,
                       first.of(parameter.place).values, second.of(parameter.place).values,
-                      block.dtype == DType::fp32 ? Tensor() : parameter.kept.of(parameter.owned).values});
+                      flat.dtype == DType::fp32 ? Tensor() : parameter.kept.of(parameter.owned).values});
   }
 }
 
@@ -58,7 +58,7 @@ double Optimizer::sum_of_squares(std::span<const Tensor> tensors) const {
 
 double Optimizer::gradient_norm() const {
   double sum = sum_of_squares(gradient_parts_);
-  if (model_.spread().ranks > 1) sum_over_ranks({&sum, 1});
+  if (model_.parallel().ranks > 1) sum_over_ranks({&sum, 1});
   return std::sqrt(sum);
 }
 
@@ -73,7 +73,7 @@ void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradie
   const double scale = settings.clip > 0 ? std::min(1.0, settings.clip / (gradient_norm + 1e-6)) : 1;
   for (Slot& slot : slots_) {
     if (!slot.parameter->present || !slot.parameter->trained) continue;
-    if (search_only && slot.parameter->role != Role::search) continue;
+    if (search_only && slot.parameter->role != ParameterRole::search) continue;
     const kernels::AdamWStep step{.lr = lr,
                                   .beta1 = settings.beta1,
                                   .beta2 = settings.beta2,
@@ -87,7 +87,7 @@ void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradie
       const Index columns = matrix.shape.back();
       const Index rows = matrix.shape[matrix.shape.size() - 2];
       for (Range place{0, rows * columns}; place.end <= matrix.size(); place = {place.end, place.end + place.size()}) {
-        const auto part = [&](const Tensor& owned) { return Piece{matrix.owned, owned}.of(place); };
+        const auto part = [&](const Tensor& owned) { return Shard{matrix.owned, owned}.of(place); };
         muon_update(step, {rows, columns, part(slot.weights).range, matrix.sharded, part(slot.weights).values,
                            part(slot.gradients).values, part(slot.first).values, part(slot.second).values});
       }
@@ -118,7 +118,7 @@ std::optional<std::string> Optimizer::first_non_finite() const {
   const Index tensors = std::ssize(kKinds) * slots;
   Index first = all_finite ? tensors : 0;
   while (first < tensors && is_finite(slots_[first % slots].*kKinds[first / slots].first)) ++first;
-  if (model_.spread().ranks > 1) first = min_over_ranks(first);
+  if (model_.parallel().ranks > 1) first = min_over_ranks(first);
   if (first == tensors) return {};
   return kKinds[first / slots].second + slots_[first % slots].parameter->name;
 }
@@ -148,4 +148,4 @@ void Optimizer::load_moments(const std::vector<StoredMoments>& moments) {
   }
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -11,7 +11,7 @@
 #include "config/recipe.h"
 #include "layers/model.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 
 // For a model that is spread over ranks, gradient_norm(), update() and first_non_finite() are collective.
 class Optimizer {
@@ -46,7 +46,7 @@ class Optimizer {
     Index updates = 0;  // a search query's count starts late
   };
 
-  void add_slots(ParameterGroup& group, Index block_number);
+  void add_slots(ParameterGroup& group, Index flat_number);
   double sum_of_squares(std::span<const Tensor> tensors) const;
   bool is_finite(const Tensor& tensor) const;
 
@@ -56,4 +56,4 @@ class Optimizer {
   Tensor sum_of_squares_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -10,7 +10,7 @@
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/linear/linear.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 namespace {
 
 constexpr double kLeastListedShare = 0.002;
@@ -103,4 +103,4 @@ std::string profile_table(const TimeProfile& profile, const Ceilings& ceilings) 
   return table;
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

@@ -5,7 +5,7 @@
 
 #include "kernels/profile.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 
 struct Ceilings {
   double flops_per_second;  // of a large matrix product
@@ -29,4 +29,4 @@ struct TimeProfile {
 
 std::string profile_table(const TimeProfile& profile, const Ceilings& ceilings);
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

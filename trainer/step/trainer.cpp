@@ -4,7 +4,7 @@
 
 #include "kernels/trace.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 namespace {
 
 void add(StepResult& sum, const StepResult& part) {
@@ -46,7 +46,7 @@ StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recomput
 
 Trainer::Trainer(const Recipe& recipe, const StoredModel& start, Device device, Sharding sharding)
     : recipe_(recipe),
-      model_(start.config, device, with_room_for(start, recipe.tuning), spread_over_world(sharding)),
+      model_(start.config, device, with_room_for(start, recipe.tuning), parallel_over_world(sharding)),
       optimizer_(model_) {
   if (start.weights.empty()) {
     model_.initialise(recipe.seed);
@@ -75,7 +75,7 @@ std::optional<StepResult> Trainer::accumulate(std::span<const Batch> batches,
     if (round > 0 && on_any_rank(interrupted && interrupted())) return {};
     options_.accumulating = round + 1 < rounds;
     add(sum,
-        round < std::ssize(batches) ? model_.forward_backward(batches[round], options_) : model_.sit_out(options_));
+        round < std::ssize(batches) ? model_.forward_backward(batches[round], options_) : model_.idle_step(options_));
   }
   add_other_ranks(sum);
   return sum;
@@ -157,7 +157,7 @@ std::optional<double> Trainer::mean_loss(Index count, const std::function<Batch(
     loss += model_.forward(batch, {.skip_unread_rows = recipe_.skip_unread_rows}).loss;
     supervised += static_cast<double>(batch.loss_rows.size());
   }
-  model_.keep_company();
+  model_.join();
   if (on_any_rank(next < count)) return {};
   sum_over_ranks(sums);
   return loss / supervised;
@@ -181,4 +181,4 @@ void Trainer::fail(std::string_view symptom, std::string_view tensor) const {
       cursor_.step, stage_label(recipe_, stage_), symptom, tensor);
 }
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step

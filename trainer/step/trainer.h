@@ -10,7 +10,7 @@
 #include "trainer/step/curriculum.h"
 #include "trainer/step/optimizer.h"
 
-namespace spantrain {
+namespace spantrain::inline step {
 
 struct StepReport {
   Index length = 0;
@@ -28,7 +28,7 @@ struct StepReport {
 
 StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recompute);
 
-// Spread over all ranks. step(), mean_loss() and ensure_finite() are collective: they return or throw the same on every
+// Runs on all ranks. step(), mean_loss() and ensure_finite() are collective: they return or throw the same on every
 // rank, and are interrupted on all if `interrupted`, which speaks for this rank alone, says so on one.
 class Trainer {
  public:
@@ -70,4 +70,4 @@ class Trainer {
   StepOptions options_;
 };
 
-}  // namespace spantrain
+}  // namespace spantrain::inline step
