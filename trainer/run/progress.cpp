@@ -14,7 +14,20 @@ constexpr Index kStageBarWidth = 16;
 
 }  // namespace
 
-Progress::Progress(const Recipe& recipe) : recipe_(recipe), is_terminal_(is_first_rank() && has_live_line()) {}
+double tokens_left(const Recipe& recipe, const Plan& plan, const Cursor& cursor) {
+  const Index stages = std::ssize(recipe.stages);
+  double flops = 0;
+  for (Index number = next_stage(recipe, cursor).value_or(stages); number < stages; ++number) {
+    const Index steps = recipe.stages[number].steps;
+    const Index left = steps - cursor.steps_done_in(number);
+    if (left > 0) flops += plan.stages[number].flops * static_cast<double>(left) / static_cast<double>(steps);
+  }
+  const StagePlan& current = plan.stages[cursor.stage];
+  return flops / current.flops * current.tokens;
+}
+
+Progress::Progress(const Recipe& recipe, const Plan& plan)
+    : recipe_(recipe), plan_(plan), is_terminal_(is_first_rank() && has_live_line()) {}
 
 void Progress::add(const Cursor& cursor, const StepReport& report, Index peak_bytes) {
   interval_.steps += 1;
@@ -27,7 +40,7 @@ void Progress::add(const Cursor& cursor, const StepReport& report, Index peak_by
   stage_steps_ = cursor.stage_steps;
   peak_bytes_ = std::max(peak_bytes_, peak_bytes);
   lr_ = report.lr;
-  tokens_left_ = tokens_left(recipe_, cursor);
+  tokens_left_ = tokens_left(recipe_, plan_, cursor);
   if (interval_.clock.seconds() >= (is_terminal_ ? kLiveSeconds : kLogSeconds)) show();
 }
 

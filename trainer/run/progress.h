@@ -7,14 +7,19 @@
 
 #include "distributed/ranks.h"
 #include "trainer/run/stop.h"
+#include "trainer/step/estimate.h"
 #include "trainer/step/trainer.h"
 
 namespace spantrain::inline run {
 
+// The work that remains if no stage ends early, in tokens of the cursor's stage, whose rate is the one being measured.
+// A token of another stage counts in proportion to its FLOPs.
+double tokens_left(const Recipe& recipe, const Plan& plan, const Cursor& cursor);
+
 // A live bar on a terminal; elsewhere, a plain line every few seconds. Both show means since the one before.
 class Progress {
  public:
-  explicit Progress(const Recipe& recipe);
+  Progress(const Recipe& recipe, const Plan& plan);
   ~Progress() { flush(); }
   Progress(const Progress&) = delete;
   Progress& operator=(const Progress&) = delete;
@@ -45,6 +50,7 @@ class Progress {
   void show();
 
   const Recipe& recipe_;
+  const Plan& plan_;
   bool is_terminal_;
   Interval interval_;
   Index step_ = 0;

@@ -48,7 +48,7 @@ bool Run::train_stage(Index stage) {
   on_first_rank_alone([this] { folder_.results().retire_all(); });  // of a run that had ended, and is extended
   trainer_.enter_stage(stage, job_.plan.stages[stage].recompute);
   StepQueue queue(*job_.inputs.sources[stage], recipe_, stage, cursor());
-  Progress progress(recipe_);
+  Progress progress(recipe_, job_.plan);
   do {
     const std::optional<StepReport> report = take_step(queue);
     if (!report) {

@@ -65,14 +65,4 @@ double tokens_per_step(const Stage& stage) {
   return static_cast<double>(stage.batch * (stage.min_length + stage.length)) / 2;
 }
 
-double tokens_left(const Recipe& recipe, const Cursor& cursor) {
-  const Index stages = std::ssize(recipe.stages);
-  double tokens = 0;
-  for (Index number = next_stage(recipe, cursor).value_or(stages); number < stages; ++number) {
-    const Stage& stage = recipe.stages[number];
-    tokens += tokens_per_step(stage) * static_cast<double>(stage.steps - cursor.steps_done_in(number));
-  }
-  return tokens;
-}
-
 }  // namespace spantrain::inline step

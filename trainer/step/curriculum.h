@@ -42,7 +42,5 @@ double learning_rate(const Stage& stage, Index stage_step);
 
 // A step's sequences times their mean length.
 double tokens_per_step(const Stage& stage);
-// If no stage ends early.
-double tokens_left(const Recipe& recipe, const Cursor& cursor);
 
 }  // namespace spantrain::inline step
