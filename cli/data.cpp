@@ -4,7 +4,7 @@
 #include "core/terminal.h"
 #include "core/text.h"
 #include "data/ruler_generator.h"
-#include "inference/open_model.h"
+#include "inference/read_model.h"
 
 namespace spantrain::inline cli {
 namespace {

@@ -2,7 +2,8 @@
 #include "core/terminal.h"
 #include "core/units.h"
 #include "distributed/ranks.h"
-#include "inference/open_model.h"
+#include "inference/export_model.h"
+#include "inference/model_source.h"
 #include "trainer/run/idle_settings.h"
 
 namespace spantrain::inline cli {

@@ -6,7 +6,7 @@
 #include "checkpoints/tensor_names.h"
 #include "cli/commands.h"
 #include "core/terminal.h"
-#include "inference/open_model.h"
+#include "inference/read_model.h"
 
 namespace spantrain::inline cli {
 namespace {

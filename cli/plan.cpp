@@ -5,7 +5,6 @@
 #include "core/units.h"
 #include "distributed/ranks.h"
 #include "inference/devices.h"
-#include "inference/open_model.h"
 #include "trainer/run/idle_settings.h"
 #include "trainer/run/inputs.h"
 #include "trainer/run/load_recipe.h"

@@ -5,7 +5,7 @@
 #include "cli/commands.h"
 #include "core/text.h"
 #include "inference/devices.h"
-#include "inference/open_model.h"
+#include "inference/read_model.h"
 #include "trainer/run/load_recipe.h"
 
 namespace spantrain::inline cli {

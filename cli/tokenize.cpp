@@ -2,7 +2,7 @@
 #include "cli/commands.h"
 #include "core/text.h"
 #include "data/tokenizer.h"
-#include "inference/open_model.h"
+#include "inference/read_model.h"
 
 namespace spantrain::inline cli {
 namespace {

@@ -6,7 +6,7 @@
 #include "core/terminal.h"
 #include "core/units.h"
 #include "inference/devices.h"
-#include "inference/open_model.h"
+#include "inference/read_model.h"
 #include "trainer/report/report.h"
 #include "trainer/run/before.h"
 #include "trainer/run/idle_settings.h"

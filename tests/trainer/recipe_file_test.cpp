@@ -3,7 +3,7 @@
 
 #include "config/node.h"
 #include "core/text.h"
-#include "inference/open_model.h"
+#include "inference/model_source.h"
 #include "tests/support/files.h"
 
 namespace spantrain {

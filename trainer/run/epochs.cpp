@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <utility>
 
-#include "inference/open_model.h"
+#include "inference/read_model.h"
 #include "trainer/run/inputs.h"
 
 namespace spantrain::inline run {

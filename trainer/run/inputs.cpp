@@ -6,7 +6,7 @@
 #include "checkpoints/hugging_face.h"
 #include "core/text.h"
 #include "data/prompt_template.h"
-#include "inference/open_model.h"
+#include "inference/model_source.h"
 
 namespace spantrain::inline run {
 namespace {

@@ -8,7 +8,7 @@
 #include "config/model_section.h"
 #include "config/shipped.h"
 #include "data/tokenizer.h"
-#include "inference/open_model.h"
+#include "inference/read_model.h"
 #include "layers/attention_settings.h"
 #include "trainer/run/epochs.h"
 

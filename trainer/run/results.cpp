@@ -5,7 +5,7 @@
 #include "checkpoints/first_rank.h"
 #include "config/eval_section.h"
 #include "distributed/ranks.h"
-#include "inference/open_model.h"
+#include "inference/export_model.h"
 #include "kernels/trace.h"
 
 namespace spantrain::inline run {

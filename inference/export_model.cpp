@@ -1,0 +1,77 @@
+#include "inference/export_model.h"
+
+#include <nlohmann/json.hpp>
+
+#include "checkpoints/base.h"
+#include "checkpoints/hugging_face.h"
+#include "checkpoints/json_object.h"
+#include "checkpoints/source_files.h"
+#include "core/input_file.h"
+#include "core/paths.h"
+#include "core/text.h"
+#include "data/prompt_template.h"
+#include "inference/read_model.h"
+
+namespace spantrain::inline inference {
+namespace {
+
+namespace fs = std::filesystem;
+using nlohmann::json;
+
+constexpr Index kLargestNotes = Index{16} << 20;
+
+constexpr std::pair<const char*, fs::path DataSettings::*> kNotedPaths[] = {
+    {"haystack", &DataSettings::haystack}, {"adjectives", &DataSettings::adjectives}, {"nouns", &DataSettings::nouns}};
+
+std::string format_notes(const DataSettings& data) {
+  // An export holds the text of a .jinja file as its own template, and prompts are all that its readers make.
+  const std::string& name = data.prompt_template;
+  json notes = {{"template", is_template_path(name) ? "model"
+                             : name == "auto"       ? "plain"
+                                                    : name},
+                {"tasks", json::array()}};
+  for (const WeightedTask& task : data.tasks) notes["tasks"].push_back(task.name);
+  if (data.answer_order == AnswerOrder::text) notes["answer_order"] = "text";
+  for (const auto& [key, path] : kNotedPaths) {
+    if (!(data.*path).empty()) notes[key] = (data.*path).string();
+  }
+  return notes.dump(2, ' ', false, json::error_handler_t::replace) + "\n";
+}
+
+// With `auto`, only a file's rows can have been conversations.
+std::optional<Index> trained_end_of_turn(const StoredModel& model, const DataSettings& data) {
+  const std::string& name = data.prompt_template;
+  const bool may_be_chat = name == "nemotron" || names_chat_template(name) || (name == "auto" && !data.files.empty());
+  if (!may_be_chat || model.extras.tokenizer.empty()) return std::nullopt;
+  return PromptTemplate(name, tokenizer_of(model, data.version)).end_of_any_turn();
+}
+
+}  // namespace
+
+void export_model(const fs::path& folder, const StoredModel& model, const DataSettings& data,
+                  std::optional<DType> dtype, std::optional<Index> shard_bytes) {
+  check_base(model.extras.base);  // Its files may have been written to since the run opened them.
+  HuggingFaceOptions options{.dtype = dtype, .notes = format_notes(data)};
+  options.shard_bytes = shard_bytes.value_or(options.shard_bytes);
+  options.end_of_turn = trained_end_of_turn(model, data);
+  write_hugging_face(folder, model, options);
+}
+
+DataSettings read_export_notes(const fs::path& file) {
+  DataSettings data;
+  data.tasks.clear();
+  if (!fs::exists(file)) return data;
+  check_model_file(file);
+  const json notes = parse_json_object(read_text(file, LineEnds::unify, kLargestNotes), file.string());
+  try {
+    data.prompt_template = notes.value("template", data.prompt_template);
+    for (const json& task : notes.value("tasks", json::array())) data.tasks.push_back({task.get<std::string>()});
+    if (notes.value("answer_order", "") == "text") data.answer_order = AnswerOrder::text;
+    for (const auto& [key, path] : kNotedPaths) data.*path = notes.value(key, "");
+  } catch (const json::exception&) {
+    throw InputError("{}: tasks must be a list of names, and every other value text", file.string());
+  }
+  return data;
+}
+
+}  // namespace spantrain::inline inference

@@ -1,0 +1,19 @@
+// Exports a model, with notes on how its run made prompts.
+#pragma once
+
+#include <filesystem>
+#include <optional>
+
+#include "checkpoints/stored_model.h"
+#include "data/settings.h"
+
+namespace spantrain::inline inference {
+
+// Writes a Hugging Face folder that evaluates as its run does: `data` is that of the stage which the model is at.
+void export_model(const std::filesystem::path& folder, const StoredModel& model, const DataSettings& data,
+                  std::optional<DType> dtype = {}, std::optional<Index> shard_bytes = {});
+
+// The data settings that export_model() noted in `file`. If there is no such file, the defaults without any task.
+DataSettings read_export_notes(const std::filesystem::path& file);
+
+}  // namespace spantrain::inline inference

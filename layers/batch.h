@@ -1,0 +1,40 @@
+// What goes into a training pass, and what comes out.
+#pragma once
+
+#include <vector>
+
+#include "layers/mixer.h"
+
+namespace spantrain::inline layers {
+
+// Sequences laid end to end, without padding. A row is an index into `tokens`.
+struct Batch {
+  std::vector<Index> tokens;
+  std::vector<Index> starts;     // the first row of each sequence, then tokens.size()
+  std::vector<Index> loss_rows;  // rising, without repeats
+  std::vector<Index> targets;    // the token that each loss row should predict
+  std::vector<Range> needles;    // none, or for each loss row the rows that it copies from (empty if unknown)
+};
+
+struct StepOptions {
+  double loss_scale = 1;  // gradients are those of loss_scale * (sum of losses): 1 / the step's supervised tokens
+  bool skip_unread_rows = true;
+  bool recompute = false;
+  RouterLoss router_loss = RouterLoss::none;
+  double router_scale = 1;   // the same for the router loss: its weight / the step's tokens that have such a loss
+  bool router_only = false;  // no cross-entropy: only the search learns, from the router loss
+  double balance_scale = 0;  // the experts' balance loss: its weight / the step's sequences
+  bool keep_logits = false;
+  bool accumulating = false;  // more micro-batches follow, so the ranks need not sum their gradients yet
+};
+
+// Sums over a batch's loss rows, so that the results of micro-batches add up.
+struct StepResult {
+  double loss = 0;      // cross-entropy
+  Index correct = 0;    // rows whose likeliest token is the target
+  RouterStats routing;  // of Superlinear layers
+  ExpertStats experts;
+  std::vector<float> logits;  // [loss rows, vocabulary], with keep_logits
+};
+
+}  // namespace spantrain::inline layers
