@@ -12,15 +12,16 @@ add_compile_options(-O1 -gline-tables-only -fsanitize=fuzzer-no-link,address,und
                     -fno-sanitize=vptr,function -fno-sanitize-recover=all -ffunction-sections -fdata-sections)
 
 add_executable(fuzz targets.cpp ../support/files.cpp)
+target_compile_definitions(fuzz PRIVATE SPANTRAIN_WITHOUT_KERNELS)
 # The linker drops the code that no target reaches, and so does not miss the kernels and HDF5 that it calls.
 target_link_options(fuzz PRIVATE -fsanitize=fuzzer,address,undefined -fuse-ld=lld -Wl,--gc-sections)
 target_link_libraries(fuzz PRIVATE fmt pcre2-8 simdjson snappy utf8proc yaml-cpp z zstd)
 
-# One unit a module, of the files that match these patterns.
+# One unit a module, of the files that match these patterns. A * reaches into subfolders.
 function(fuzzed module)
   list(TRANSFORM ARGN PREPEND ${root}/${module}/)
   list(TRANSFORM ARGN APPEND .cpp)
-  file(GLOB sources CONFIGURE_DEPENDS ${ARGN})
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${ARGN})
   add_library(${module} OBJECT ${sources})
   target_link_libraries(fuzz PRIVATE ${module})
 endfunction()
@@ -28,10 +29,10 @@ endfunction()
 fuzzed(core *)
 fuzzed(kernels collectives/link collectives/world span_search/geometry)
 fuzzed(distributed ranks)
-fuzzed(layers config tuning)
-fuzzed(data answer bpe/* chat/* files/* jinja/* json_lines token_offsets tokenizer_config unicode
-       needle_task prompt_template rows/* ruler_file ruler_labels tokenizer training_data)
-fuzzed(checkpoints config_json json_object checksum safetensors stored_tensor)
+fuzzed(layers attention_settings config tuning)
+fuzzed(data *)
+fuzzed(checkpoints attention_keys checksum config_json families/* half_floats hub/name json_object safetensors
+       stored_tensor tensor_names)
 fuzzed(config *section* fields node parse read_yaml recipe stages)
 fuzzed(trainer report/expert_load report/run_record report/score_record run/log_lines run/metrics run/score_log
        run/set_aside)

@@ -19,6 +19,7 @@
 #include "data/ruler_file.h"
 #include "data/token_offsets.h"
 #include "data/training_data.h"
+#include "kernels/device.h"
 #include "tests/support/files.h"
 #include "trainer/report/run_record.h"
 #include "trainer/run/metrics.h"
@@ -210,3 +211,11 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
   }
   return 0;
 }
+
+#ifdef SPANTRAIN_WITHOUT_KERNELS
+// A recipe's `precision: auto` asks the device, which tries its kernels. The fuzzer links none, and answers here.
+namespace spantrain::inline runtime {
+Device imitated(Device device) { return device == Device::meta ? Device::cpu : device; }
+DType fastest_precision(Device /*device*/) { return DType::fp32; }
+}  // namespace spantrain::inline runtime
+#endif
