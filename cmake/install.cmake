@@ -15,7 +15,7 @@ add_dependencies(spantrain spantrain_installed)
 install(TARGETS spantrain_installed)
 install(DIRECTORY recipes DESTINATION ${CMAKE_INSTALL_DATADIR}/spantrain)
 install(DIRECTORY docs DESTINATION ${CMAKE_INSTALL_DOCDIR})
-install(FILES README.md LICENSE DESTINATION ${CMAKE_INSTALL_DOCDIR})
+install(FILES README.md CONTRIBUTING.md LICENSE DESTINATION ${CMAKE_INSTALL_DOCDIR})
 
 # dpkg-shlibdeps finds the libraries. The packages of text are the last section of packages.txt.
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS packages.txt)

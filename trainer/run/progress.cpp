@@ -53,9 +53,9 @@ std::vector<Progress::Figure> Progress::figures() const {
   const StepScore& sum = interval_.sum;
   const auto steps = static_cast<double>(interval_.steps);
   const double rate = interval_.tokens / interval_.seconds;
-  std::vector<Figure> all{{fmt::format("step {}", step_), 4},
-                          {fmt::format("loss {:.4f}", sum.loss / steps), 9},
-                          {fmt::format("acc {:.0f}%", 100 * sum.accuracy / steps), 7}};
+  std::vector<Figure> all{{fmt::format("step {}", step_), 4}, {fmt::format("loss {:.4f}", sum.loss / steps), 9}};
+  if (!recipe_.stages[stage_].attention.router_only)  // such a stage predicts no token
+    all.push_back({fmt::format("acc {:.0f}%", 100 * sum.accuracy / steps), 7});
   if (sum.searches > 0) all.push_back({fmt::format("hits {:.0f}%", 100 * sum.hit_rate()), 6});
   if (!interval_.expert_loads.empty())
     all.push_back({fmt::format("load {:.1f}x", largest_load(interval_.expert_loads)), 3});
