@@ -20,7 +20,7 @@ struct Timing {
   double backward = INFINITY;
 };
 
-// What --set says, and where to run.
+// The settings from --set, and the device to run on.
 struct Setup {
   ModelSettings settings;
   Device device;
@@ -98,7 +98,7 @@ Timing time_attention(const BenchOptions& options, const Setup& setup) {
   });
 }
 
-// The whole mixer, with --kv-heads groups, a state of 128, and a hidden size of half its inner width.
+// Times a whole Mamba-2 mixer, with --kv-heads groups, a state size of 128, and a hidden size of half its inner width.
 Timing time_mamba(const BenchOptions& options, const Setup& setup) {
   ModelConfig config;
   config.layers = layers_of_pattern("M");
@@ -118,7 +118,7 @@ Timing time_mamba(const BenchOptions& options, const Setup& setup) {
   });
 }
 
-// With a square weight of --heads x --head-dim.
+// Times a linear layer with --heads x --head-dim inputs, and as many outputs.
 Timing time_linear(const BenchOptions& options, const Setup& setup) {
   const Index width = checked_product(options.heads, options.head_dim);
   const Tensor x = random_normal(options.length, width, setup, "x");
@@ -158,21 +158,23 @@ void run_bench(const BenchOptions& options) {
 
 void add_bench(Program& program) {
   const auto options = std::make_shared<BenchOptions>();
-  Command command(program, "bench", "Time a kernel, a whole step, or prefill and decode",
+  Command command(program, "bench", "Time a kernel, a training step, or prefill and decode",
                   "attention --length 16k --heads 8 --kv-heads 1 --head-dim 128 --set precision=bf16");
   command.choice("KERNEL", "What to time", options->kernel, {"attention", "mamba", "linear", "step", "inference"})
       .required();
-  command.value("--length", "L", "Tokens (default: 4k)", options->length, parse_length);
-  command.value("--heads", "H", "Heads (default: 8)", options->heads, parse_positive);
-  command.value("--kv-heads", "G", "Key and value heads (default: 1)", options->kv_heads, parse_positive);
-  command.value("--head-dim", "D", "Size of a head (default: 128)", options->head_dim, parse_positive);
-  command.value("--repeats", "N", "Runs, of which the best counts (default: 3)", options->repeats, parse_positive);
-  command.choice("--routing",
-                 "Attention's: lopsided sends most queries to a few places, as training does (default: random)",
-                 options->routing, {"random", "lopsided"});
-  command.path("--recipe", "RECIPE", "The recipe whose step to time", options->recipe);
-  command.flag("--profile", "Print where the step's time went, by kernel", options->profile);
-  command.path("--model", "MODEL", "The model whose inference to time", options->model);
+  command.value("--length", "L", "Sequence length in tokens (default: 4k)", options->length, parse_length);
+  command.value("--heads", "H", "Number of heads (default: 8)", options->heads, parse_positive);
+  command.value("--kv-heads", "G", "Number of key and value heads (default: 1)", options->kv_heads, parse_positive);
+  command.value("--head-dim", "D", "Dimension of each head (default: 128)", options->head_dim, parse_positive);
+  command.value("--repeats", "N", "Number of timings; the fastest is reported (default: 3)", options->repeats,
+                parse_positive);
+  command.choice(
+      "--routing",
+      "For attention: lopsided makes most queries choose the same few spans, as in training (default: random)",
+      options->routing, {"random", "lopsided"});
+  command.path("--recipe", "RECIPE", "For step: the recipe to time", options->recipe);
+  command.flag("--profile", "For step: print the time spent in each kernel", options->profile);
+  command.path("--model", "MODEL", "For inference: the model to time", options->model);
   command.json(options->json);
   command.engine(options->engine);
   command.runs_on_all_ranks([options] { run_bench(*options); });

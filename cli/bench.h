@@ -1,4 +1,4 @@
-// The benchmarks of whole models, which run_bench() hands on to.
+// The options of `bench`, and the whole-model benchmarks that run_bench() calls.
 #pragma once
 
 #include "cli/commands.h"
@@ -13,10 +13,10 @@ struct BenchOptions {
   Index kv_heads = 1;
   Index head_dim = 128;
   Index repeats = 3;
-  std::string routing;          // of attention: random or lopsided
-  std::string recipe;           // of a step
-  bool profile = false;         // likewise
-  std::filesystem::path model;  // of inference
+  std::string routing;          // for `attention`: random or lopsided
+  std::string recipe;           // for `step`
+  bool profile = false;         // for `step`
+  std::filesystem::path model;  // for `inference`
   bool json = false;
   EngineOptions engine;
 };

@@ -14,7 +14,7 @@ namespace {
 
 constexpr Index kPrefillChunk = 32768;
 constexpr Index kFirstTimedLength = 4096;
-constexpr Index kDecodedTokens = 8;  // a repeat
+constexpr Index kDecodedTokens = 8;  // per repeat
 
 class TimedSequence {
  public:

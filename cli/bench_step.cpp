@@ -1,4 +1,5 @@
-// `bench step`: the recipe's last stage, on one sequence of --length a rank, with the optimizer's update.
+// `bench step`: times a training step of the recipe's last stage, optimizer update included, on one sequence of
+// --length tokens per rank.
 #include <algorithm>
 #include <cmath>
 

@@ -16,7 +16,7 @@ namespace {
 
 constexpr Index kMostThreads = 4096;
 
-// CLI11 does not say what a misspelt command or flag may have meant.
+// Explains a parse error. Unlike CLI11, it suggests what a misspelt command or flag may have meant.
 std::string explain(const CLI::App& program, const CLI::ParseError& error) {
   const bool has_command = !program.get_subcommands().empty();
   const CLI::App& app = has_command ? *program.get_subcommands().front() : program;
@@ -47,7 +47,8 @@ Flag Flag::repeatable() const { return Flag(option_->take_all()); }
 Flag Flag::value_is_optional() const { return Flag(option_->type_size(0, 1)); }
 
 Program::Program(const std::string& version)
-    : app_(std::make_unique<CLI::App>("Trains Mamba-2 + Superlinear attention models on long contexts.", "spantrain")) {
+    : app_(std::make_unique<CLI::App>("Gives language models Superlinear attention, and trains them on long contexts.",
+                                      "spantrain")) {
   app_->set_version_flag("--version", version);
   app_->footer("Example:\n  spantrain train demo --out runs/demo");
   app_->require_subcommand(1);
@@ -64,7 +65,7 @@ int Program::run(const std::vector<std::string>& arguments) {
   } catch (const CLI::ParseError& error) {
     throw InputError("{}", explain(*app_, error));
   }
-  // A training run's results are its files: it does not fail over its standard output.
+  // `train` writes its results to files, so a failed write to standard output must not fail it.
   if (!app_->got_subcommand("train") && !output_has_no_reader()) flush_output();
   return status_;
 }
@@ -101,12 +102,13 @@ void Command::flag(const std::string& name, const std::string& help, bool& targe
 }
 
 void Command::engine(EngineOptions& options) {
-  choice("--device", "Where to compute (default: auto)", options.device, {"auto", "cpu", "cuda"});
-  each("--threads", "N", "CPU threads a rank (default: its share of the cores)", [](const std::string& given) {
-    const Index count = at_least<Index>(0)(given);
-    require(count <= kMostThreads, "{} is more than the limit of {}", count, kMostThreads);
-    if (count > 0) set_thread_count(static_cast<int>(count));
-  });
+  choice("--device", "The device to compute on (default: auto)", options.device, {"auto", "cpu", "cuda"});
+  each("--threads", "N", "CPU threads per rank (default: the cores, divided among the ranks)",
+       [](const std::string& given) {
+         const Index count = at_least<Index>(0)(given);
+         require(count <= kMostThreads, "{} is more than the limit of {}", count, kMostThreads);
+         if (count > 0) set_thread_count(static_cast<int>(count));
+       });
   each("--set", "KEY=VALUE", "Override a recipe key, as in attention.top_k=3; repeatable",
        [&options](const std::string& given) { options.sets.push_back(given); })
       .repeatable();

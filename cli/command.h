@@ -24,11 +24,11 @@ class Option;
 namespace spantrain::inline cli {
 
 inline constexpr const char* kModelHelp = "A run folder, a checkpoint file, a Hugging Face folder or hf://OWNER/NAME";
-inline constexpr const char* kRecipeHelp = "A YAML file, or the name of a shipped recipe";
+inline constexpr const char* kRecipeHelp = "A YAML file, or the name of a shipped recipe such as demo";
 inline constexpr const char* kTokenizerHelp = "A tokenizer.json, a folder that holds one, or hf://OWNER/NAME";
-inline constexpr const char* kHaystackHelp = "A text file, a folder of them, or RULER's essay JSON";
+inline constexpr const char* kHaystackHelp = "The text to hide needles in: a file, a folder or RULER's essay JSON";
 
-// Reads a number of at least `least`, in decimal whatever its first digit.
+// Returns a parser for numbers of at least `least`. A leading 0 does not make a number octal.
 template <class Number>
 auto at_least(Number least) {
   return [least](const std::string& text) {
@@ -85,7 +85,7 @@ class Command {
  public:
   Command(Program& program, const std::string& name, const std::string& purpose, const std::string& example);
 
-  // Calls take(text) for each value, and names the flag in what that throws.
+  // Calls take(text) for each value. If that throws an InputError, the flag's name is added to the message.
   Flag each(const std::string& flag, const std::string& kind, const std::string& help,
             const std::function<void(const std::string&)>& take);
 
@@ -99,7 +99,7 @@ class Command {
     return value(flag, kind, help, target, not_empty);
   }
 
-  // A shell leaves the ~ of --out=~/x alone.
+  // Expands a leading tilde, which a shell does not do in --out=~/x.
   template <class Target>
   Flag path(const std::string& flag, const std::string& kind, const std::string& help, Target& target) {
     return value(flag, kind, help, target,
@@ -109,7 +109,7 @@ class Command {
   Flag choice(const std::string& flag, const std::string& help, std::string& target,
               const std::vector<std::string>& choices);
 
-  // Items between commas; the flag may be repeated.
+  // A flag that takes a comma-separated list, and may be repeated.
   template <class Item, class Parse>
   Flag list(const std::string& flag, const std::string& kind, const std::string& help, std::vector<Item>& items,
             Parse parse) {

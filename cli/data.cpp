@@ -49,15 +49,18 @@ void run_data(const DataOptions& options) {
 
 void add_data(Program& program) {
   const auto options = std::make_shared<DataOptions>();
-  Command command(program, "data", "Write needle samples in RULER's format",
+  Command command(program, "data", "Generate needle-in-a-haystack samples in RULER's JSONL format",
                   "--task niah_single_2 --length 4k --samples 10 --tokenizer runs/demo/export --out samples.jsonl");
-  command.text("--task", "TASK", "One of RULER's eight needle tasks", options->task).required();
-  command.value("--length", "L", "Tokens, with 128 for the answer", options->length, parse_length).required();
-  command.value("--samples", "N", "How many", options->samples, parse_positive).required();
+  command.text("--task", "TASK", "One of RULER's eight needle tasks, such as niah_single_2", options->task).required();
+  command
+      .value("--length", "L", "Tokens per sample, including 128 reserved for the answer", options->length, parse_length)
+      .required();
+  command.value("--samples", "N", "Number of samples to write", options->samples, parse_positive).required();
   command.path("--tokenizer", "PATH", kTokenizerHelp, options->tokenizer).required();
   command.path("--haystack", "PATH", kHaystackHelp, options->haystack);
-  command.text("--wording", "NAME", "The sentences of needles and questions (default: ruler)", options->wording);
-  command.value("--seed", "S", "Seed of the samples (default: 42)", options->seed, parse_seed);
+  command.text("--wording", "NAME", "The set of sentences for needles and questions (default: ruler)",
+               options->wording);
+  command.value("--seed", "S", "Random seed for the samples (default: 42)", options->seed, parse_seed);
   command.path("--out", "FILE", "The JSONL file to write", options->out).required();
   command.runs([options] { run_data(*options); });
 }

@@ -20,7 +20,7 @@ struct EvalOptions {
   std::vector<std::string> tasks;
   std::vector<Index> lengths;
   Index depths = 11;
-  std::optional<Index> samples;  // a cell
+  std::optional<Index> samples;  // per cell
   std::filesystem::path haystack;
   std::optional<std::uint64_t> seed;
   std::string wording{kRulerWording};
@@ -111,31 +111,34 @@ void add_eval(Program& program) {
   Command command(program, "eval", "Score a model on needle tasks as RULER does, or measure its perplexity on a text",
                   "runs/demo --out scores --tasks niah_single_2 --lengths 4k,64k");
   command.path("MODEL", "", kModelHelp, options->model).required();
-  command.path("--out", "DIR", "Where predictions, scores and the heat map go", options->out).required();
-  const Flag data = command.path("--data", "FILE", "Samples in RULER's JSONL format", options->data);
+  command.path("--out", "DIR", "The folder for the predictions, scores and heat map", options->out).required();
+  const Flag data =
+      command.path("--data", "FILE", "Evaluate on the samples of this file, in RULER's JSONL format", options->data);
   const Flag text =
-      command.path("--text", "PATH", "A text whose perplexity to measure, in place of tasks", options->text)
+      command.path("--text", "PATH", "Measure perplexity on this text, in place of needle tasks", options->text)
           .excludes(data);
   command
-      .list("--tasks", "A,B", "Tasks to generate, in place of --data (default: the run's)", options->tasks,
-            std::identity())
+      .list("--tasks", "A,B", "Needle tasks to generate (default: the training tasks, or else niah_single_2)",
+            options->tasks, std::identity())
       .excludes(data)
       .excludes(text);
-  command.list("--lengths", "L,M", "Tokens in a sample, as in 4k,256k", options->lengths, parse_length).excludes(data);
-  command.value("--depths", "N", "Needle depths (default: 11)", options->depths, parse_positive)
+  command.list("--lengths", "L,M", "Sample lengths in tokens, as in 4k,256k", options->lengths, parse_length)
+      .excludes(data);
+  command.value("--depths", "N", "Number of evenly spaced needle depths (default: 11)", options->depths, parse_positive)
       .excludes(data)
       .excludes(text);
-  command.value("--samples", "N", "Samples a cell (default: 1, or all of --data or --text)", options->samples,
-                parse_positive);
+  command.value("--samples", "N", "Samples per task, length and depth (default: 1; all with --data or --text)",
+                options->samples, parse_positive);
   command.path("--haystack", "PATH", kHaystackHelp, options->haystack).excludes(data).excludes(text);
-  command.text("--wording", "NAME", "The sentences of needles and questions (default: ruler)", options->wording)
+  command.text("--wording", "NAME", "The set of sentences for needles and questions (default: ruler)", options->wording)
       .excludes(data)
       .excludes(text);
-  command.each("--template", "NAME", "model, plain, a .jinja file, or text that holds {prompt} (default: the run's)",
+  command.each("--template", "NAME",
+               "Prompt template: model, plain, a .jinja file, or text with {prompt} (default: as in training)",
                [options](const std::string& name) {
                  options->engine.sets.push_back("data.template=" + flow_text(Node::string(name)));
                });
-  command.value("--seed", "S", "Seed of the samples (default: 42)", options->seed, parse_seed);
+  command.value("--seed", "S", "Random seed for the samples (default: 42)", options->seed, parse_seed);
   command.engine(options->engine);
   command.runs_on_all_ranks([options] { run_eval(*options); });
 }

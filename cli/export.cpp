@@ -16,7 +16,8 @@ struct ExportOptions {
   EngineOptions engine;
 };
 
-// A checkpoint's run may not have got to its search, and --set may have just given a dense model one.
+// The search is untrained if the run has not reached a stage that trains it, or if --set has just made a dense model
+// Superlinear.
 void warn_of_untrained_search(const std::filesystem::path& model, const ModelSource& source) {
   if (!source.settings.attention.settings.has_router()) return;
   const std::optional<Checkpoint> checkpoint = find_checkpoint(source.stored.path);
@@ -30,13 +31,13 @@ void warn_of_untrained_search(const std::filesystem::path& model, const ModelSou
 void run_export(const ExportOptions& options) {
   const std::optional<DType> dtype = float_type_named(options.dtype);
   require(dtype || options.dtype.empty(), "--dtype is '{}', and must be fp32, bf16 or fp16", options.dtype);
-  choose_device(options.engine.device);  // None is used, but a wrong one is refused as elsewhere.
+  choose_device(options.engine.device);  // Export needs no device, but checks --device like other commands.
   std::vector<std::string> sets = options.engine.sets;
   std::optional<Index> shard_bytes;
   if (const auto size = take_set(sets, "export.shard_size")) shard_bytes = parse_bytes(*size);
   ModelSource source = open_source(options.model, sets);
   warn_of_untrained_search(options.model, source);
-  source.stored.extras.base.entries.clear();  // They have just been verified.
+  source.stored.extras.base.entries.clear();  // open_source() has just verified the base.
   export_model(options.out, source.stored, source.settings.data, dtype, shard_bytes);
   fmt::print("{}\n", printable_line(options.out.string()));
 }
@@ -48,7 +49,8 @@ void add_export(Program& program) {
   Command command(program, "export", "Write a model as a Hugging Face folder", "runs/demo --out models/demo");
   command.path("MODEL", "", kModelHelp, options->model).required();
   command.path("--out", "DIR", "The folder to write", options->out).required();
-  command.choice("--dtype", "The weights' type (default: as they came)", options->dtype, {"fp32", "bf16", "fp16"});
+  command.choice("--dtype", "The dtype of the exported weights (default: as imported, or fp32 if trained from scratch)",
+                 options->dtype, {"fp32", "bf16", "fp16"});
   command.engine(options->engine);
   command.runs([options] { run_export(*options); });
 }

@@ -27,7 +27,7 @@ struct GenerateOptions {
   bool explain = false;
 };
 
-// A pipe or a file gets the text as it is.
+// Prints generated text. It is filtered only for a terminal: a pipe or a file gets it unchanged.
 void show(std::string_view text) {
   fmt::print("{}", isatty(STDOUT_FILENO) == 1 ? printable(text) : std::string(text));
   flush_output();
@@ -71,16 +71,18 @@ void run_generate(const GenerateOptions& options) {
 
 void add_generate(Program& program) {
   const auto options = std::make_shared<GenerateOptions>();
-  Command command(program, "generate", "Continue a prompt", "runs/demo --prompt-file prompt.txt --max-new-tokens 16");
+  Command command(program, "generate", "Generate text from a prompt",
+                  "runs/demo --prompt-file prompt.txt --max-new-tokens 16");
   command.path("MODEL", "", kModelHelp, options->model).required();
   const Flag prompt = command.text("--prompt", "TEXT", "The prompt", options->prompt);
   command.path("--prompt-file", "FILE", "A file that holds the prompt", options->prompt_file).excludes(prompt);
-  command.value("--max-new-tokens", "N", "Stop after this many (default: 128)", options->max_new_tokens,
+  command.value("--max-new-tokens", "N", "The most tokens to generate (default: 128)", options->max_new_tokens,
                 at_least<Index>(0));
-  command.value("--temperature", "T", "0, the default, is greedy", options->temperature, at_least(0.0));
-  command.value("--seed", "S", "Seed of the sampling", options->seed, parse_seed);
+  command.value("--temperature", "T", "Sampling temperature (default: 0, which is greedy decoding)",
+                options->temperature, at_least(0.0));
+  command.value("--seed", "S", "Random seed for sampling", options->seed, parse_seed);
   command.flag("--chat", "Put the prompt in the model's chat template, as a user's message", options->chat);
-  command.flag("--explain", "Then show the spans that each layer and head chose, with their text", options->explain);
+  command.flag("--explain", "Also show the spans that each layer and head chose, with their text", options->explain);
   command.engine(options->engine);
   command.runs([options] {
     require(!options->prompt.empty() || !options->prompt_file.empty(), "generate needs --prompt or --prompt-file");

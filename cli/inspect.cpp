@@ -20,7 +20,7 @@ using OrderedJson = nlohmann::ordered_json;
 
 OrderedJson file_facts(const std::optional<Checkpoint>& checkpoint, const StoredModel& model) {
   OrderedJson facts = {{"path", model.path.string()}, {"format", checkpoint ? "checkpoint" : "hugging_face"}};
-  // Reading has refused anything that is not whole.
+  // A damaged file would already have failed to load.
   facts["integrity"] = "ok";
   facts["checked"] = checkpoint ? "checksum of every byte, names and shapes" : "file sizes, names and shapes";
   if (checkpoint) {
@@ -49,7 +49,7 @@ void add_model_facts(const StoredModel& model, OrderedJson& facts) {
   facts["adapters"] = {{"parameters", in_adapters}, {"scale", model.lora_scale}};
 }
 
-// A checkpoint without its base can still be looked at, not least to learn where the base was.
+// A missing base is reported, not thrown: the user may be inspecting the checkpoint to learn where the base was.
 void add_base_facts(StoredModel& model, OrderedJson& facts) {
   if (model.extras.base.entries.empty()) return;
   try {
@@ -61,7 +61,7 @@ void add_base_facts(StoredModel& model, OrderedJson& facts) {
   facts["base"] = {{"path", model.extras.base.folder.string()}, {"tensors", model.extras.base.entries.size()}};
 }
 
-// By name.
+// Describes each tensor, keyed by its name.
 std::map<std::string, OrderedJson> tensor_facts(const StoredModel& model) {
   std::map<std::string, OrderedJson> facts;
   for (const auto* tensors : {&model.weights, &model.extras.passthrough}) {
@@ -114,7 +114,7 @@ void run_inspect(const InspectOptions& options) {
 
 void add_inspect(Program& program) {
   const auto options = std::make_shared<InspectOptions>();
-  Command command(program, "inspect", "Describe a checkpoint or model, and check that it is whole", "runs/demo --json");
+  Command command(program, "inspect", "Describe a checkpoint or model, and check its integrity", "runs/demo --json");
   command.path("PATH", "", kModelHelp, options->path).required();
   command.json(options->json);
   command.runs([options] { run_inspect(*options); });

@@ -14,12 +14,13 @@
 namespace spantrain::inline cli {
 namespace {
 
-// As under `| head`: the reader has all that it wanted, so there is nothing to complain of.
+// Whether the error only says that the reader closed standard output, as `| head` does. That is not a failure.
 bool is_closed_output(const std::exception& error) {
   return std::string_view(error.what()).ends_with(std::strerror(EPIPE)) && output_has_no_reader();
 }
 
-// Otherwise the first files to be opened would get these numbers, and with them all that is printed.
+// Opens /dev/null for each closed standard stream. Otherwise the next file opened would get that descriptor, and
+// printed text would end up in it.
 void fill_closed_streams() {
   for (const int stream : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
     if (fcntl(stream, F_GETFD) < 0) open("/dev/null", O_RDWR);
@@ -33,7 +34,7 @@ void restart_with_short_spins(char** argv) {
   if (std::getenv("GOMP_SPINCOUNT") != nullptr || std::getenv("OMP_WAIT_POLICY") != nullptr) return;
   std::error_code unknown;
   const std::filesystem::path program = std::filesystem::read_symlink("/proc/self/exe", unknown);
-  // Not through a loader or an emulator that was started by name.
+  // Do not restart if the program was started through a loader or an emulator.
   if (unknown || program.filename() != std::filesystem::path(argv[0]).filename()) return;
   if (setenv("GOMP_SPINCOUNT", "3000", 1) == 0) execv(program.c_str(), argv);
 }
@@ -44,7 +45,7 @@ void restart_with_short_spins(char** argv) {
 int main(int argc, char** argv) {
   spantrain::fill_closed_streams();
   spantrain::restart_with_short_spins(argv);
-  std::signal(SIGPIPE, SIG_IGN);  // a closed log must not cost an evaluation or an export
+  std::signal(SIGPIPE, SIG_IGN);  // a closed pipe must not kill an evaluation or an export
   std::signal(SIGXFSZ, SIG_IGN);  // a limit on file size then fails the write, as a full disk does
   int status = 0;
   try {

@@ -18,7 +18,7 @@ namespace {
 struct PlanOptions {
   std::string recipe;
   Index ranks = 1;
-  std::optional<Index> memory;  // bytes a rank
+  std::optional<Index> memory;  // bytes per rank
   bool json = false;
   bool check = false;
   EngineOptions engine;
@@ -96,7 +96,7 @@ void print_table(const Recipe& recipe, const Plan& plan) {
   fmt::print("\nAt the peak: {}\n", describe_peak(total.memory));
 }
 
-// Only a device that is here can be timed.
+// Prints the disk use and, if this machine has the device to time, the training time.
 void print_costs(const Recipe& recipe, const Plan& plan, const DiskUse& disk, Device device) {
   fmt::print("On disk: up to {} ({} checkpoints of {}, and an export of {})\n", format_bytes(disk.total()),
              disk.checkpoints, format_bytes(disk.checkpoint), format_bytes(disk.exported));
@@ -126,7 +126,7 @@ void run_plan(const PlanOptions& options) {
     if (!plan.fits(stage)) misfits.push_back(stage);
   }
   if (misfits.empty()) return;
-  // The advice would be the same for each.
+  // Explain only the stage that needs the most memory: the advice is the same for the others.
   const Index worst = std::ranges::max(misfits, {}, [&plan](Index stage) { return plan.stages[stage].memory.peak; });
   const std::string all =
       misfits.size() == 1 ? "" : fmt::format(" It is the largest of the {} stages that do not fit.", misfits.size());
@@ -141,10 +141,10 @@ void add_plan(Program& program) {
   Command command(program, "plan", "Check a recipe, and print each stage's tokens, FLOPs and memory",
                   "demo --memory 4G");
   command.path("RECIPE", "", kRecipeHelp, options->recipe).required();
-  command.value("--ranks", "N", "Ranks to plan for (default: 1)", options->ranks, parse_positive);
-  command.value("--memory", "SIZE", "Memory a rank, as in 80G (default: its share of this machine's)", options->memory,
-                parse_bytes);
-  command.flag("--check", "Exit with status 1 if a stage does not fit", options->check);
+  command.value("--ranks", "N", "Number of ranks (processes) to plan for (default: 1)", options->ranks, parse_positive);
+  command.value("--memory", "SIZE", "Memory per rank, as in 80G (default: its share of this machine's memory)",
+                options->memory, parse_bytes);
+  command.flag("--check", "Exit with status 1 if a stage does not fit in memory", options->check);
   command.json(options->json);
   command.engine(options->engine);
   command.runs([options] { run_plan(*options); });

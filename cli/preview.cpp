@@ -20,7 +20,7 @@ struct PreviewOptions {
   EngineOptions engine;
 };
 
-// The stage's sample of this number in a run where no earlier stage ends ahead of its steps.
+// The sample that training would use at this index of the stage, assuming that no earlier stage ends early.
 TrainingSample sample_in_run(const Recipe& recipe, const SampleSource& source, const PreviewOptions& options) {
   Index number = options.sample;
   for (Index earlier = 0; earlier < options.stage; ++earlier)
@@ -82,8 +82,9 @@ void add_preview(Program& program) {
   const auto options = std::make_shared<PreviewOptions>();
   Command command(program, "preview", "Show a training sample, and which of its tokens carry loss", "demo --sample 3");
   command.path("RECIPE", "", kRecipeHelp, options->recipe).required();
-  command.value("--stage", "N", "The stage, from 0 (default: 0)", options->stage, at_least<Index>(0));
-  command.value("--sample", "N", "The sample of that stage, from 0 (default: 0)", options->sample, at_least<Index>(0));
+  command.value("--stage", "N", "The stage's index, counted from 0 (default: 0)", options->stage, at_least<Index>(0));
+  command.value("--sample", "N", "The sample's index within the stage, counted from 0 (default: 0)", options->sample,
+                at_least<Index>(0));
   command.json(options->json);
   command.engine(options->engine);
   command.runs([options] { run_preview(*options); });

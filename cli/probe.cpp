@@ -57,7 +57,8 @@ ProbeInput read_input(const std::filesystem::path& path, Index vocab_size) {
   return input;
 }
 
-// The model takes each loss row once, so a position's n-th mention goes into an n-th pass. Gradients add up.
+// One pass can use each loss position only once, so a position that is listed n times takes n passes. Their gradients
+// accumulate.
 ProbeOutput forward_backward(Model& model, const ProbeInput& input, const StepOptions& options) {
   const Index vocabulary = model.config().vocab_size;
   std::multimap<Index, Index> waiting;  // position -> its row of the output

@@ -78,8 +78,9 @@ void run_selftest(const SelftestOptions& options) {
 
 void add_selftest(Program& program) {
   const auto options = std::make_shared<SelftestOptions>();
-  Command command(program, "selftest", "Compare every kernel on the GPU with the CPU's", "nano-lora --json");
-  command.path("RECIPE", "", "Only what this recipe uses, at its sizes and precision", options->recipe);
+  Command command(program, "selftest", "Check each GPU kernel's results against the CPU kernel's", "nano-lora --json");
+  command.path("RECIPE", "", "Check only the kernels that this recipe uses, at its sizes and precision",
+               options->recipe);
   command.json(options->json);
   command.engine(options->engine);
   command.runs([options] { run_selftest(*options); });

@@ -27,7 +27,7 @@ void run_tokenize(const TokenizeOptions& options) {
 void add_tokenize(Program& program) {
   const auto options = std::make_shared<TokenizeOptions>();
   Command command(program, "tokenize", "Print a text's token ids", "--tokenizer runs/demo/export README.md");
-  command.path("FILE", "", "The text", options->file).required();
+  command.path("FILE", "", "The text file to tokenize", options->file).required();
   command.path("--tokenizer", "PATH", kTokenizerHelp, options->tokenizer).required();
   command.runs([options] { run_tokenize(*options); });
 }

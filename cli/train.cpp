@@ -77,7 +77,8 @@ Job prepare(const TrainOptions& options, const RunFolder& folder, std::optional<
           .profile = options.profile};
 }
 
-// Each rank has read the inputs for itself, and planned for its own memory.
+// Each rank has read the inputs and planned its memory separately. This checks that their inputs match, and picks one
+// sharding for all.
 void agree_on(Job& job) {
   if (world().size == 1) return;
   std::string view = fmt::format("{}\n{}", job.state.cursor.step, recipe_text(job.state.recipe));
@@ -92,7 +93,7 @@ void agree_on(Job& job) {
   join_devices(job.device);
 }
 
-// A report helps most when a run has failed, and must not hide why it did.
+// Writes the report of a failed run. An error in doing so must not hide the original error.
 void write_report_of_failure(const RunFolder& folder) {
   if (!is_first_rank()) return;
   try {
@@ -150,7 +151,7 @@ int run_train(const TrainOptions& options) {
     complete = may_train && run.work();
   } catch (const std::exception& error) {
     write_report_of_failure(folder);
-    throw Error("{}", error.what());  // never an InputError, which would say that nothing was changed
+    throw Error("{}", error.what());  // not an InputError, which promises that no file was changed
   }
   on_first_rank_alone([&folder] { write_report(folder.path()); });
 
@@ -168,20 +169,23 @@ int run_train(const TrainOptions& options) {
 
 void add_train(Program& program) {
   const auto options = std::make_shared<TrainOptions>();
-  Command command(program, "train", "Run a recipe's curriculum, then export, evaluate and report",
+  Command command(program, "train", "Train a model from a recipe, then export it, evaluate it and write a report",
                   "demo --out runs/demo --resume --set stages.0.steps=500");
   command.path("RECIPE", "", kRecipeHelp, options->recipe).required();
-  command.path("--out", "RUN", "The run folder", options->out).required();
+  command.path("--out", "RUN", "The run folder, which receives checkpoints, logs and results", options->out).required();
   const auto resume = [options](const std::string& checkpoint) {
     options->resume = true;
     options->resume_from = expand_home(checkpoint);
   };
-  command.each("--resume", "", "[CHECKPOINT] Go on from it, or else from the newest whole one, if any", resume)
+  command
+      .each("--resume", "", "[CHECKPOINT] Resume from this checkpoint (default: the run's newest intact one, if any)",
+            resume)
       .value_is_optional();
-  command.value("--stop-after", "STEP", "Save and exit at this global step", options->stop_after, at_least<Index>(0));
-  command.value("--time-limit", "TIME", "Save and exit within this time, as in 3h50m", options->time_limit,
+  command.value("--stop-after", "STEP", "Save a checkpoint and exit at this global step", options->stop_after,
+                at_least<Index>(0));
+  command.value("--time-limit", "TIME", "Save a checkpoint and exit within this time, as in 3h50m", options->time_limit,
                 parse_duration);
-  command.flag("--profile", "After each stage, print where its steps' time went, by kernel", options->profile);
+  command.flag("--profile", "After each stage, print the time spent in each kernel", options->profile);
   command.engine(options->engine);
   command.runs_on_all_ranks([options, &program] { program.set_status(run_train(*options)); });
 }

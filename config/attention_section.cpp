@@ -7,7 +7,7 @@
 namespace spantrain::inline config {
 namespace {
 
-// A new number of steps brings its exponents. It is read first, so the keys beside it have the last word.
+// Changing search_steps resets both exponents to its defaults. It is read first, so explicit exponents override those.
 Field search_steps_field(SpanSettings& spans) {
   const auto read = [&spans](const Node& node) {
     const Index steps = read_count(node, 2);
@@ -16,7 +16,8 @@ Field search_steps_field(SpanSettings& spans) {
   return {"search_steps", read, count_field("", spans.search_steps, 2).write};
 }
 
-// A file's exponents were written for its own number of steps, two unless it says, and not for that of a flag.
+// If --set changes search_steps, the exponents in the recipe file no longer apply: they were written for the file's own
+// search_steps (2 by default).
 void drop_stale_exponents(const Node& section, SpanSettings& spans) {
   const Node* steps = section.find("search_steps");
   if (steps == nullptr || !steps->from_flag || (!steps->replaces && spans.search_steps == 2)) return;

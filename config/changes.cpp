@@ -24,7 +24,7 @@ using Values = std::map<std::string, std::string>;
 constexpr const char* kDefaultProse = "the default prose";
 constexpr const char* kDefaultWords = "the default list of key words";
 
-// The size and both ends of a file: weights are too large to read whole at every start.
+// Hashes only a file's size, start and end: weights are too large to read in full at every start.
 std::uint64_t digest(const fs::path& path, std::uint64_t so_far) {
   constexpr std::size_t kEnd = std::size_t{4} << 20;
   const MappedFile file(path);
@@ -73,7 +73,7 @@ bool is_same_content(std::string_view first, std::string_view second) {
   return first.empty() == second.empty() && (first.starts_with(second) || second.starts_with(first));
 }
 
-// What a stage takes from Debian's packages, which an upgrade may change.
+// The default data that a stage reads from Debian's packages, which an upgrade may change.
 std::vector<std::string> defaults_in_use(const DataSettings& data) {
   const auto needs_prose = [](const WeightedTask& task) {
     return needle_task(task.name).haystack == HaystackKind::essay;
@@ -96,7 +96,7 @@ std::optional<std::string> fingerprint_default(const std::string& name) {
   }
 }
 
-// Those that shape the samples, by key.
+// The files that affect the generated samples, by recipe key.
 std::map<std::string, fs::path> data_files(const DataSettings& data) {
   std::map<std::string, fs::path> paths = {
       {"data.haystack", data.haystack}, {"data.words.adjectives", data.adjectives}, {"data.words.nouns", data.nouns}};
@@ -107,7 +107,8 @@ std::map<std::string, fs::path> data_files(const DataSettings& data) {
 
 Values tuning_values(Tuning tuning) { return flatten(write_fields(tuning_fields(tuning))); }
 
-// The stage's keys that must stay as they are, but for paths: a file may move. With `may_end_anew`, not its end.
+// The stage's recipe keys that must not change on resume. Paths are left out, since a file may move. With
+// `may_end_anew`, so are `steps` and `until`.
 Values binding_values(const Stage& stage, bool may_end_anew) {
   const auto files = data_files(stage.data);
   Values values = flatten(whole_stage(stage));
@@ -140,7 +141,7 @@ class Comparison {
     compare_origin("tokenizer", old.tokenizer, recipe.tokenizer);
   }
 
-  // The stage that the run is in may get another end, but not one that it has passed.
+  // The current stage may be made longer or shorter, but not shorter than the steps already done.
   void compare_stage(Index number, std::optional<Index> steps_done) {
     const std::string prefix = fmt::format("stages.{}.", number);
     if (number >= std::ssize(now_.recipe.stages))
@@ -188,7 +189,8 @@ class Comparison {
     differences_.push_back(fmt::format("{}: the content of {} has changed", key, is.string()));
   }
 
-  // The checkpoint holds what came from these, so they may have changed or gone. Naming another is still a mistake.
+  // The checkpoint already holds what was read from this path, so the file may have changed or been deleted. Naming a
+  // different file is still an error.
   void compare_origin(const std::string& key, const fs::path& was, const fs::path& is) {
     if (was.empty() != is.empty()) return note(key, was, is);
     if (is_hub_name(was) && is_hub_name(is) && was != is) return note(key, was, is);

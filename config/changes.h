@@ -1,4 +1,4 @@
-// Which changes to its recipe a run can take when it resumes.
+// Checks which recipe changes are allowed when a run resumes.
 #pragma once
 
 #include <map>
@@ -8,10 +8,10 @@
 
 namespace spantrain::inline config {
 
-// By path, a digest of what a file or folder holds. It tells a moved file from another one, and an edited one.
+// Maps each path to a digest of its content, so that a resumed run can recognize a moved file and detect an edited one.
 using Fingerprints = std::map<std::string, std::string>;
 
-// Of the recipe's files that exist, and of the default prose and key words if it uses them.
+// Fingerprints the recipe's files that exist, and the default prose and word lists if the recipe uses them.
 Fingerprints fingerprint_files(const Recipe& recipe);
 
 struct RecipeVersion {
@@ -19,11 +19,11 @@ struct RecipeVersion {
   const Fingerprints& files;
 };
 
-// For a run that has done `stage_steps` steps of `stage`: throws an InputError that lists the keys which differ and
-// which shaped those steps.
+// Throws an InputError that lists each changed recipe key that affected the steps already done. The run has done
+// `stage_steps` steps of `stage`.
 void check_changes(RecipeVersion before, RecipeVersion now, Index stage, Index stage_steps);
 
-// Whether both have the same stages, begun or not, apart from where each ends.
+// Whether both recipes have the same stages, including those not yet begun. `steps` and `until` are ignored.
 bool has_same_stages(RecipeVersion before, RecipeVersion now);
 
 }  // namespace spantrain::inline config

@@ -64,8 +64,8 @@ Node write_files(const std::vector<WeightedFile>& files) {
   return node.is(Node::Kind::list) && files.size() == 1 ? node.children.front() : node;
 }
 
-// `tasks` and `file` mix where they are given side by side. Otherwise one takes the other's place: the inner section's
-// wins over the outer's, and one that --set brings over the recipe's.
+// `tasks` and `file` are mixed if one section gives both. Otherwise one replaces the other: a stage's overrides the
+// recipe's, and --set overrides the recipe file.
 void choose_source(const Node& node, DataSettings& data) {
   const Node* tasks = node.find("tasks");
   const Node* file = node.find("file");

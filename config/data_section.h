@@ -8,11 +8,11 @@
 namespace spantrain::inline config {
 
 Field data_field(DataSettings& data);
-// As the recipe was read before there was a `data.version`.
+// Sets data.version to 1, which is how recipes were read before that key existed.
 Recipe with_first_data_version(Recipe recipe);
 
 std::vector<std::string> read_task_names(const Node& node);
-// The one wording of an evaluation.
+// The `wording` key of an evaluation, which takes a single name.
 Field wording_field(std::string& wording);
 
 // One node for each path that the value of a `file` key names.

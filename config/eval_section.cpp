@@ -35,7 +35,7 @@ SampleCounts read_sample_counts(const Node& node) {
     Node length = child;
     length.kind = Node::Kind::scalar;
     length.text = child.key;
-    // Of two spellings of a length the later wins, so --set samples.4k=2 overrides a stored 4096.
+    // If a length is given twice, the later entry wins, so --set samples.4k=2 overrides a stored 4096.
     counts.by_length[read_count(length, 1)] = read_count(child, 1);
   }
   return counts;

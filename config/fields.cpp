@@ -86,7 +86,7 @@ std::optional<bool> parse_boolean(std::string_view text) {
 Node number_node(double value) {
   if (std::isinf(value)) return Node::plain(value > 0 ? "Infinity" : "-Infinity");
   const std::string text = fmt::format("{}", value);
-  // To YAML 1.1, 1e-08 is text.
+  // YAML 1.1 reads 1e-08 as a string, so write 1.0e-08.
   return Node::plain(text.find('.') == std::string::npos ? replace_all(text, "e", ".0e") : text);
 }
 
@@ -133,7 +133,7 @@ std::filesystem::path read_path(const Node& node) {
   const std::string text = read_string(node);
   if (text.empty() || text.find('\0') != std::string::npos) expected(node, "a path");
   if (text.size() > kLongestPath) node.refuse(fmt::format("a path has at most {} bytes", kLongestPath));
-  // Not lexically: ".." after a symbolic link leads out of the link's target.
+  // The path cannot be normalized as text: ".." after a symbolic link means the parent of the link's target.
   std::filesystem::path path;
   for (const std::filesystem::path& part : node.folder / expand_home(text)) {
     std::error_code ignored;

@@ -22,13 +22,13 @@ struct Field {
 using Fields = std::vector<Field>;
 
 std::vector<std::string> keys_of(const Fields& fields);
-// Refuses anything but a map of these keys, or nothing at all.
+// Throws unless `map` is null, or a map whose keys are all among `keys`.
 void check_keys(const Node& map, const std::vector<std::string>& keys);
-// In the order of `fields`. The variables of absent keys stay as they are.
+// Reads the keys in the order of `fields`. An absent key leaves its variable unchanged.
 void read_fields(const Node& map, const Fields& fields);
 Node write_fields(const Fields& fields);
 
-// The numbers that a key takes, and how a message says so.
+// The range that a numeric key accepts, and its description for error messages.
 struct Bounds {
   double least;
   double most;
@@ -44,7 +44,7 @@ inline constexpr Bounds kBelowOne{0, 1 - std::numeric_limits<double>::epsilon(),
 // Numbers may be written as 0.5, 1e-4, 1/3, 65_536 or 64K.
 std::optional<double> parse_number(std::string_view text);
 std::optional<bool> parse_boolean(std::string_view text);
-// Reads back as the same value, in any YAML or JSON reader.
+// Formats a number so that any YAML or JSON reader gets the same value back.
 Node number_node(double value);
 
 double read_number(const Node& node, Bounds bounds);
@@ -52,11 +52,11 @@ Index read_count(const Node& node, Index least);
 std::string read_string(const Node& node);
 // The index of the node's text in `choices`.
 std::size_t read_choice(const Node& node, const std::vector<std::string>& choices);
-// A list's items, at least one. Text stands for the list of its parts between commas.
+// Returns a list's items, of which there must be at least one. A string is read as a comma-separated list.
 std::vector<Node> read_items(const Node& node);
-// Absolute; empty for null.
+// Returns an absolute path, or an empty one for null.
 std::filesystem::path read_path(const Node& node);
-// The same, or a name on the Hub.
+// Like read_path(), but also accepts hf://OWNER/NAME.
 std::filesystem::path read_path_or_hub_name(const Node& node);
 
 Field number_field(std::string key, double& value, Bounds bounds);
@@ -66,7 +66,7 @@ Field seed_field(std::string key, std::uint64_t& value);
 Field boolean_field(std::string key, bool& value);
 Field path_field(std::string key, std::filesystem::path& value);
 Field section_field(std::string key, const Fields& fields);
-// A section with a check of the whole, after its keys are read.
+// Like section_field(), but calls `check` after the section's keys are read.
 Field checked_section(std::string key, const Fields& fields, const std::function<void(const Node&)>& check);
 
 // `names` are in the order of the enumeration.

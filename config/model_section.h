@@ -8,10 +8,10 @@ namespace spantrain::inline config {
 
 Field model_field(Recipe& recipe);
 
-// Refuses the first key beside `from` that is not true of `config`, the model that `from` leads to.
+// Throws at the first key beside `from` that contradicts `config`, the config of the model that `from` names.
 void check_description(const Node& section, const ModelConfig& config);
 
-// For a `from` that is not on this machine: fills in the recipe's model from the keys beside it, or refuses.
+// If the model of `from` is not on this machine, builds the recipe's model config from the other keys, or throws.
 void describe_absent_model(const Node& section, Recipe& recipe);
 
 }  // namespace spantrain::inline config

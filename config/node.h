@@ -45,19 +45,19 @@ struct Node {
 
 // Applies `<<` merges and refuses repeated keys. `source` names the text in messages.
 Node parse_yaml(const std::string& text, const std::string& source, const std::filesystem::path& folder = {});
-// A recipe's file. Its comments may be in any code page.
+// Reads a recipe file. Its comments may be in any encoding.
 Node read_yaml(const std::filesystem::path& path);
 // Applies one KEY=VALUE of the command line.
 void apply_set(Node& root, const std::string& assignment);
 // Whether these KEY=VALUEs give `dotted_key` a value, by its own name or within a map.
 bool sets_key(std::span<const std::string> sets, std::string_view dotted_key);
 
-// A map's keys one to a line, and a list of maps one item to a line.
+// Writes block-style YAML: one line per key of a map, and one line per item of a list of maps.
 std::string block_text(const Node& root);
-// On one line.
+// Writes flow-style YAML, on one line.
 std::string flow_text(const Node& node);
 std::string json_text(const Node& node);
-// By dotted key, the flow text of everything in `map` that is not itself a map.
+// Maps each dotted key to its value's flow_text(). Nested maps are flattened.
 std::map<std::string, std::string> flatten(const Node& map);
 
 }  // namespace spantrain::inline config

@@ -13,7 +13,7 @@
 namespace spantrain::inline config {
 namespace {
 
-// Aliases can make a short text stand for an endless tree.
+// YAML aliases can expand a short text into a huge tree, so the expanded size is limited.
 constexpr Index kMostValues = 200'000;
 constexpr Index kMostBytes = Index{64} << 20;
 constexpr int kMostDepth = 32;
@@ -30,7 +30,7 @@ struct YamlFault {
   std::string problem;
 };
 
-// Adds up what a text stands for without building it, so that one that is too large takes no memory.
+// Measures a document with its aliases expanded, without building it, so that an oversized one takes no memory.
 class Census : public YAML::EventHandler {
  public:
   static void take(const std::string& text) {
@@ -38,7 +38,7 @@ class Census : public YAML::EventHandler {
     if (std::ranges::count_if(text, [](char sign) { return sign == '[' || sign == '{' || sign == ','; }) >
         2 * kMostValues)
       throw YamlFault{YAML::Mark::null_mark(), too_large()};
-    // Without the comment, it would take a quote that is never closed to end with the last line.
+    // Without this trailing comment, yaml-cpp would accept a quote that is never closed.
     std::istringstream stream(text + "\n#");
     YAML::Parser parser(stream);
     Census census;
@@ -56,7 +56,7 @@ class Census : public YAML::EventHandler {
                 const std::string& value) override {
     add(mark, {1, std::ssize(value)}, anchor);
   }
-  // An anchor that is not yet closed would hold itself.
+  // An alias inside its own YAML anchor would make the tree infinite.
   void OnAlias(const YAML::Mark& mark, YAML::anchor_t anchor) override {
     if (!anchors_.contains(anchor)) throw YamlFault{mark, too_large()};
     add(mark, anchors_[anchor], YAML::NullAnchor);

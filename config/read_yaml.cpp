@@ -1,4 +1,4 @@
-// From a recipe's file, as an editor saved it, to a Node tree.
+// Reads a recipe file into a Node tree, allowing for the ways in which editors save text.
 #include <algorithm>
 
 #include "config/node.h"
@@ -19,7 +19,7 @@ bool holds_text(const Node& node, std::string_view part, bool quoted_too) {
          std::ranges::any_of(node.children, [&](const Node& child) { return holds_text(child, part, quoted_too); });
 }
 
-// To YAML a no-break space is a letter, so a recipe that is copied from a web page fails in ways that cannot be seen.
+// YAML treats a no-break space as a letter, so a recipe copied from a web page would fail for no visible reason.
 void refuse_no_break_spaces(const std::string& text, const std::string& source) {
   Index number = 0;
   for (std::string_view rest = text; !rest.empty();
@@ -58,7 +58,7 @@ Node read_yaml(const std::filesystem::path& path) {
       Node root = parse_recipe_file(decode_text(text += valid.finish(), path.native()), path);
       if (!holds_text(root, "\uFFFD", true)) return root;
     } catch (const InputError&) {
-      // The encoding is the first thing to mend.
+      // Report the wrong encoding first.
     }
   }
   return parse_recipe_file(decode_text(bytes, path.native()), path);

@@ -52,7 +52,7 @@ Fields recipe_fields(Recipe& recipe) {
   return fields;
 }
 
-// Such as `lr`, which is nearer in spelling to `lora` than to `optimizer`.
+// Catches a section's key at the top level. For `lr`, a spelling suggestion would offer `lora`, not `optimizer.lr`.
 void refuse_keys_of_sections(const Node& root, const Fields& fields) {
   for (const Field& field : fields) {
     if (field.key != "optimizer" && field.key != "attention" && field.key != "data") continue;
@@ -64,7 +64,8 @@ void refuse_keys_of_sections(const Node& root, const Fields& fields) {
   }
 }
 
-// A section that has every key is a resolved recipe's, and tells nothing of what its user meant.
+// Records the attention keys that the user wrote. A section with every key comes from a resolved recipe, and is
+// ignored.
 void note_attention_keys(const Node& parent, Recipe& recipe) {
   const Node* section = parent.find("attention");
   if (section == nullptr || section->children.size() == attention_field(recipe.attention).write().children.size())

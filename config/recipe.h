@@ -44,7 +44,7 @@ struct OptimizerRecipe {
   OptimizerKind kind = OptimizerKind::adamw;
 };
 
-// What evens out the experts' load; 0 turns each off.
+// Load balancing for a mixture of experts. A value of 0 turns that method off.
 struct MoeRecipe {
   double bias_rate = 0;
   double balance_weight = 0;
@@ -113,7 +113,7 @@ struct EvalRecipe {
   std::optional<std::vector<Index>> before;
 };
 
-// The keys that also mean something for a model opened without a recipe.
+// The recipe keys that also apply to a model opened without a recipe, as by `eval` or `generate`.
 struct ModelSettings {
   std::uint64_t seed = 1;
   Recompute recompute = Recompute::automatic;
@@ -127,7 +127,7 @@ struct Recipe : ModelSettings {
   std::filesystem::path model_from;
   // The config.json keys of a model made from scratch. Beside `model_from` they are optional, and describe that model.
   std::string model_json;
-  ModelConfig model;  // what they say
+  ModelConfig model;  // parsed from model_json
   std::filesystem::path tokenizer;
   std::optional<Sharding> sharding;  // empty for `auto`
   OptimizerRecipe optimizer;
@@ -144,9 +144,10 @@ struct Recipe : ModelSettings {
 // load_recipe(), which adds the defaults that lie in the model's and the tokenizer's files.
 Recipe read_recipe(const Node& root, const AttentionSettings& attention = AttentionRecipe().settings);
 
-// Refuses the path that `node` gives, if it leads nowhere.
+// Throws if the path that `node` gives does not exist.
 void check_exists(const Node& node);
-// Likewise for every input file at or under `node`. With `resuming`, the checkpoint has the tokenizer.
+// Calls check_exists() on every input file at or under `node`. With `resuming`, the tokenizer may be missing, since the
+// checkpoint holds it.
 void check_files(const Node& node, bool resuming);
 
 // The resolved recipe as YAML, and back. Reading it touches no file; `source` names it in messages.
@@ -160,13 +161,13 @@ ModelSettings apply_sets(ModelSettings settings, std::span<const std::string> se
 std::string name_of(Sharding sharding);
 std::optional<Sharding> parse_sharding(const std::string& text);
 
-// The last one with steps: export and evaluation follow its data.
+// The last stage that has any steps. Export and evaluation use its data settings.
 const Stage& last_stage(const Recipe& recipe);
 
 // For example "stage 2 (route)".
 std::string stage_label(const Recipe& recipe, Index stage);
 
-// Rounded up, but not for an error of rounding, as in 0.07 x 100.
+// Rounds up, ignoring floating-point error: 0.07 x 100 gives 7, not 8.
 Index whole_steps(double steps);
 
 }  // namespace spantrain::inline config

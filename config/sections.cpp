@@ -34,7 +34,7 @@ Field recompute_field(Recompute& recompute) {
   return field;
 }
 
-// `auto` is settled here, for the device that the command has chosen, so what is stored names a real precision.
+// `auto` is resolved here for the command's device, so a stored recipe always names a real precision.
 Field precision_field(DType& precision) {
   const auto read = [&precision](const Node& node) {
     const auto choice = read_choice(node, {"fp32", "bf16", "auto"});

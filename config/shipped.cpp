@@ -10,7 +10,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// Beside an installed program, wherever its prefix has moved; else in the sources that it was built from.
+// The recipes lie at a path relative to an installed program, or else in the source tree that it was built from.
 fs::path shipped_folder() {
   std::error_code ignored;
   const fs::path installed = fs::read_symlink("/proc/self/exe", ignored).parent_path() / SPANTRAIN_INSTALLED_RECIPES;

@@ -6,7 +6,7 @@
 
 namespace spantrain::inline config {
 
-// The file of that path if there is one, else the shipped recipe of that name, else an InputError.
+// Returns the file at that path if it exists, or else the shipped recipe of that name. Otherwise throws an InputError.
 std::filesystem::path find_recipe(const std::string& path_or_name);
 
 // Whether this file is one of the shipped recipes, and not a user's own.

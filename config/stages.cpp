@@ -45,7 +45,7 @@ Field name_field(std::string& name) {
   return {"name", read, [&name] { return name.empty() ? Node() : Node::string(name); }};
 }
 
-// A resolved recipe has the steps in its place.
+// A resolved recipe has `steps` in place of `epochs`.
 Field epochs_field(double& epochs) {
   const auto read = [&epochs](const Node& node) {
     epochs = node.is(Node::Kind::null) ? 0 : read_number(node, kPositive);
@@ -53,7 +53,7 @@ Field epochs_field(double& epochs) {
   return {"epochs", read, [] { return Node(); }};
 }
 
-// Of `steps` and `epochs`, the one that --set brings takes the other's place.
+// `steps` given by --set replaces the file's `epochs`, and the other way round.
 void choose_duration(const Node& node, Stage& stage) {
   const Node* steps = node.find("steps");
   if (steps == nullptr && stage.epochs == 0) node.refuse("a stage needs 'steps' or 'epochs'");
@@ -130,7 +130,7 @@ Stage read_stage(const Node& node, const Recipe& recipe) {
   return stage;
 }
 
-// The model has its search queries from the start, so all stages must agree on what those are.
+// The search's weights are created with the model, so all stages must agree on which weights it has.
 void make_room_for_search(const Node& node, Recipe& recipe) {
   const AttentionSettings& settings = recipe.stages.back().attention.settings;
   try {
@@ -146,9 +146,9 @@ void make_room_for_search(const Node& node, Recipe& recipe) {
 Node write_stage(const Stage& stage, const Recipe& recipe) {
   const Node base = whole_stage(inherited(recipe));
   Node node = whole_stage(stage);
-  // Either of these keys, given alone, would take the other's place.
+  // Write both `tasks` and `file`: either one alone would replace the other when read back.
   const bool has_own_mix = stage.data.tasks != recipe.data.tasks || stage.data.files != recipe.data.files;
-  // Another number of steps, given alone, would bring its own values for these.
+  // Write the exponents and backward_factor too: a different search_steps alone would reset them when read back.
   const bool has_own_steps =
       stage.attention.settings.spans.search_steps != recipe.attention.settings.spans.search_steps;
   for (Node& section : node.children) {

@@ -1,4 +1,4 @@
-// The supervised end of a training sample.
+// Appends the answer, whose tokens carry loss, to a needle task's prompt.
 #pragma once
 
 #include <span>

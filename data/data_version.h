@@ -6,8 +6,8 @@
 namespace spantrain::inline data {
 
 enum class DataVersion : std::uint8_t {
-  // Reads tokenizer.json alone, trusts its ids for added tokens, and puts in no begin token. Of a row's further fields
-  // it knows only "reasoning_content" and "weight". `nemotron` is always the built-in template.
+  // Version 1 reads only tokenizer.json, trusts its ids for added tokens, and inserts no begin token. The only optional
+  // row fields that it reads are "reasoning_content" and "weight". `nemotron` always means the built-in template.
   first = 1,
   current = 2,
 };

@@ -20,11 +20,11 @@ struct JsonLine {
 
 using JsonLineVisitor = std::function<void(const JsonLine&)>;
 
-// One line is in memory at a time. Blank lines are passed over; a file of nothing else is an InputError. Any
-// InputError, `visit`'s too, is given the file and the line.
+// Visits each line, holding one in memory at a time. Blank lines are skipped, and a file with only those is an
+// InputError. Every InputError, including one from `visit`, is prefixed with the file and the line.
 void for_each_json_line(const RowSource& file, const JsonLineVisitor& visit);
 void for_each_json_line(const std::filesystem::path& path, const JsonLineVisitor& visit);
-// One of those lines again.
+// Reads one line again, from the place that for_each_json_line() reported.
 void revisit_json_line(const RowSource& file, const LinePlace& place, const JsonLineVisitor& visit);
 
 // An InputError that says where and why, if the text of a whole file is not JSON within the limits.

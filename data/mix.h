@@ -16,8 +16,9 @@ namespace spantrain::inline data {
 // none is above zero.
 double checked_task_weight(const DataSettings& settings);
 
-// Files take their turns evenly, not by chance: a sample's number then tells how many rows each has given, so a pass
-// over a file misses no row and repeats none. The turns that are left go to tasks, which are drawn by chance.
+// Samples are assigned to files on a fixed, even schedule, not at random. A sample's number therefore tells how many
+// rows each file has supplied, so an epoch misses no row and repeats none. The remaining samples are generated tasks,
+// which are drawn at random.
 class Mix : public SampleSource {
  public:
   Mix(const DataSettings& settings, Index length, Ingredients& ingredients, RowCache& rows, Index answer_end,
@@ -31,7 +32,7 @@ class Mix : public SampleSource {
  private:
   struct File {
     FileSamples samples;
-    double share;  // of the turns that the files before it leave
+    double share;  // of the samples that the earlier files do not take
 
     Index rows_given(Index turns) const;
   };

@@ -18,7 +18,7 @@ constexpr std::string_view kEndOfTurn = "<|im_end|>";
 // Whether `data.template` is the path of a chat template. Its text has to be put among the model's files, with
 // replace_chat_template(): from then on it is the model's own.
 bool is_template_path(std::string_view name_or_text);
-// Whether it is that, or "model".
+// Whether `data.template` is such a path, or "model".
 bool names_chat_template(std::string_view name_or_text);
 
 // The choices are:
@@ -33,10 +33,10 @@ class PromptTemplate {
   explicit PromptTemplate(std::string_view name_or_text = "plain");
   PromptTemplate(std::string_view name_or_text, const Tokenizer& tokenizer);
 
-  // All that a model is given. A prompt that is in this template already is not put in it again.
+  // Wraps the prompt in the template. A prompt that is already wrapped is not wrapped again.
   std::string apply(std::string_view prompt) const;
   bool is_applied_to(std::string_view prompt) const;
-  // The same for a prompt that follows an answer's end token.
+  // Like apply(), for a follow-up prompt that comes after an answer's end token.
   std::string apply_after_answer(std::string_view prompt) const;
 
   // The begin token goes before any text that is not in a chat template. It is a part of before().
@@ -52,7 +52,7 @@ class PromptTemplate {
   const ChatFormat* chat_format() const;
   // The token that ends an answer, if that is not left to the model's config.
   std::optional<Index> end_of_turn() const { return end_of_turn_; }
-  // The same, but also for a model whose chat template is used for conversations alone.
+  // Like end_of_turn(), but also set if the model's chat template is used only for conversations.
   std::optional<Index> end_of_any_turn() const;
   DataVersion version() const { return version_; }
 

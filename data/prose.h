@@ -9,7 +9,7 @@
 
 namespace spantrain::inline data {
 
-// Of each source of prose, the last fifth is held out from training.
+// The last fifth of each source of prose is held out from training, for evaluation.
 enum class ProsePart : std::uint8_t { training, held_out, whole };
 
 // Words with one space between them. `haystack` is a text file, RULER's essay JSON, a table of rows with "text", a

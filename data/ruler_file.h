@@ -22,7 +22,7 @@ struct RulerSample {
   std::string input;          // without the answer prefix, wherever the file had it
   std::string answer_prefix;  // may be empty
   std::vector<std::string> outputs;
-  bool accepts_any_output = false;  // they are wordings of one answer, as in RULER's qa tasks
+  bool accepts_any_output = false;  // the outputs are alternatives, as in RULER's qa tasks
   std::string wording;              // empty for RULER's own
   std::string json;                 // the whole row as one line, with every field that it came with
   Index line = 0;                   // in its file, from 1; 0 for a generated sample
@@ -40,14 +40,14 @@ std::string format_ruler_row(const RulerSample& sample, Index length, Index answ
 RulerSample read_ruler_row(const JsonLine& line, DataVersion version = DataVersion::current);
 // At least one row. Errors name the file and the line.
 std::vector<RulerSample> read_ruler_file(const std::filesystem::path& path);
-// The same rows, for a file of any size: `read_again` gives the row at any later time, and does not hold it.
+// Visits the rows without keeping them in memory. `read_again` reads the row from the file again at any later time.
 using RulerRowReader = std::function<RulerSample()>;
 void for_each_ruler_row(const std::filesystem::path& path,
                         const std::function<void(const RulerSample& row, RulerRowReader read_again)>& visit);
 
 // RULER's score, from 0 to 1: the share of `outputs` that occur in the prediction, ignoring case.
 double ruler_score(std::string_view prediction, std::span<const std::string> outputs);
-// The outputs that a prediction is held to: all of them, or the one that suits it best if any is accepted.
+// The outputs to score a prediction against: all of them or, with `accepts_any`, the one that it matches best.
 std::vector<std::string> expected_outputs(std::string_view prediction, std::vector<std::string> outputs,
                                           bool accepts_any);
 // Whether the prediction is the outputs, in any order, and nothing else but punctuation, spaces and "and".

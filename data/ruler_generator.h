@@ -1,4 +1,4 @@
-// Needle samples as text, for evaluation. Their random streams are disjoint from training's, whatever the seeds.
+// Generates needle samples as text, for evaluation. They never use training's random streams, whatever the seed.
 #pragma once
 
 #include <cstdint>
@@ -30,7 +30,7 @@ class RulerGenerator {
   // The prompt, in the template, and kRulerAnswerTokens fit in `length`. A `depth` from 0 to 1 fixes where the needle
   // that is asked for lies (the first, of several). Samples that differ in any argument are independent draws.
   RulerSample sample(std::string_view task, Index length, Index number, std::optional<double> depth = {}) const;
-  // An InputError that names the least length if `length` is too short.
+  // Throws an InputError that gives the minimum length, if `length` is too short.
   void check_length(std::string_view task, Index length) const;
 
  private:
@@ -38,7 +38,7 @@ class RulerGenerator {
 
   std::vector<std::shared_ptr<const QuestionWriter>> writers_;
   Tokenizer tokenizer_;
-  Index begin_tokens_ = 0;  // which a row leaves to whoever encodes it
+  Index begin_tokens_ = 0;  // not in a row's text: they are added when it is encoded
   std::uint64_t seed_;
   std::string wording_;
 };

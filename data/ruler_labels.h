@@ -1,4 +1,4 @@
-// RULER's rows name neither their task nor the length that they were made for, but their path usually does.
+// Infers the task and length of a RULER file from its path, since its rows state neither.
 #pragma once
 
 #include <filesystem>

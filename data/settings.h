@@ -27,12 +27,12 @@ struct WeightedFile {
   bool operator==(const WeightedFile&) const = default;
 };
 
-// What becomes of a file's row that is longer than the stage, or that has no token to carry loss.
+// What to do with a row that is longer than the stage's length, or that has no token that carries loss.
 enum class Overlong : std::uint8_t { skip, truncate, error, split };
 
 using Columns = std::map<std::string, std::string>;  // from a row's key to the column that holds it
 
-// Of the values of several keys. RULER's score accepts any.
+// The order of an answer's values when a question asks for several needle keys. RULER's score accepts any order.
 enum class AnswerOrder : std::uint8_t { question, text };
 
 // An empty path stands for the default, which comes from Debian's packages.
@@ -45,8 +45,8 @@ struct DataSettings {
   std::filesystem::path adjectives;
   std::filesystem::path nouns;
   std::string prompt_template = "auto";  // see PromptTemplate
-  Index questions = 1;                   // the most in a training sample, each about other keys of its text
-  Index keys = 1;                        // the most in a training sample of a task with one answer, unless it has more
+  Index questions = 1;                   // the most questions per training sample, each about other needle keys
+  Index keys = 1;                        // the most needle keys per sample of a one-answer task, if above its own
   AnswerOrder answer_order = AnswerOrder::question;  // in training
   std::vector<std::string> wordings = {"ruler"};     // of wording_names(); a training sample draws one
   DataVersion version = DataVersion::current;        // the same in all stages

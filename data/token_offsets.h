@@ -1,4 +1,4 @@
-// From places in a text to places among its tokens.
+// Maps byte offsets in a text to token indices.
 #pragma once
 
 #include <span>
@@ -15,7 +15,7 @@ class TokenOffsets {
   // `tokens` are those of `text`.
   TokenOffsets(const Tokenizer& tokenizer, std::string_view text, std::span<const Index> tokens);
 
-  // The tokens that hold any of these bytes. For no bytes: the token that reaches across that place, if one does.
+  // The tokens that hold any of these bytes. For an empty range, the token that straddles that offset, if any.
   Range holding(Range bytes) const { return {at(bytes.begin).begin, at(bytes.end).end}; }
 
  private:

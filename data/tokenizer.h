@@ -25,12 +25,12 @@ struct TokenizerOptions {
 // Immutable: copies are cheap and share their tables, and any number of threads may use one.
 class Tokenizer {
  public:
-  // `origin` names the text in messages. A setting that would change the ids and that we lack is an InputError.
+  // `origin` names the JSON in error messages. An unsupported setting that would change the ids is an InputError.
   Tokenizer(std::string json, std::string_view origin, TokenizerOptions options = {});
   // A tokenizer.json, or a folder that holds one and perhaps a tokenizer_config.json and a chat template.
   static Tokenizer from_file(const std::filesystem::path& path, DataVersion version = DataVersion::current);
 
-  // Added tokens in the text are recognised; none is put in.
+  // Recognizes added tokens in the text, but inserts none, not even a begin token.
   std::vector<Index> encode(std::string_view text) const;
   void encode(std::string_view text, std::vector<Index>& append_to) const;
   Index count(std::string_view text) const;
@@ -42,7 +42,7 @@ class Tokenizer {
   // The token that is exactly `bytes`, such as "</s>".
   std::optional<Index> find(std::string_view bytes) const;
   bool is_added(Index token) const;
-  // Of the tokens that transformers puts before a text, which are added ones. Often empty.
+  // The text of the added tokens that transformers puts before every text, such as a begin token. Often empty.
   const std::string& begin_text() const;
 
   const TokenizerConfig& config() const;

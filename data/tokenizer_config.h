@@ -1,4 +1,4 @@
-// What the files beside a tokenizer.json say, read as transformers reads them.
+// Reads tokenizer_config.json and the other files beside a tokenizer.json, as transformers does.
 #pragma once
 
 #include <filesystem>
@@ -24,9 +24,9 @@ struct TokenizerConfig {
 // Files that do not concern the tokenizer are passed over.
 TokenizerConfig read_tokenizer_config(const FilesByName& files);
 
-// Those of a folder's files that belong to its tokenizer, but for tokenizer.json. None if `folder` is a file.
+// Reads a folder's tokenizer files, except tokenizer.json. Returns none if `folder` is a file.
 FilesByName read_tokenizer_files(const std::filesystem::path& folder);
-// Puts them in the place of those that came with a model. If there are none, the model's stay.
+// Replaces the model's tokenizer files with `tokenizer_files`, unless that is empty.
 void replace_tokenizer_files(FilesByName& model_files, const FilesByName& tokenizer_files);
 // Makes the text of this .jinja file the model's one chat template.
 void replace_chat_template(FilesByName& model_files, const std::filesystem::path& file);

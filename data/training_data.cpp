@@ -13,7 +13,7 @@ namespace {
 
 // A small file is read this many times at most, to give it its share of a tokenizer's text.
 constexpr double kMostCopies = 1e6;
-// Files wait for each other, since their shares depend on the sizes of all.
+// The word counts of all files are held at once, since each file's share depends on the sizes of the others.
 constexpr Index kRoomOfAllFiles = 4 * BpeLearner::kRoom;
 constexpr Index kLeastRoomOfFile = BpeLearner::kRoom / 64;
 
@@ -39,8 +39,8 @@ PromptTemplate template_for_learning(const DataSettings& settings) {
   return PromptTemplate(names_chat_template(settings.prompt_template) ? "plain" : settings.prompt_template);
 }
 
-// Short samples are little but wording and keys. So each task's wording counts for enough to merge into whole words,
-// and each list of key words for a tenth of the prose.
+// Short samples consist mostly of the wording and needle keys. So each task's wording is weighted enough to merge into
+// whole words, and each word list counts for a tenth of the prose.
 BpeLearner read_needle_tasks(const DataSettings& settings) {
   BpeLearner learner = empty_learner();
   learner.read(read_prose(settings.haystack, ProsePart::training, settings.version));

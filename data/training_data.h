@@ -1,4 +1,4 @@
-// From a recipe's `data` sections to a tokenizer and to samples.
+// Builds a tokenizer and the sources of training samples from a recipe's `data` sections.
 #pragma once
 
 #include <cstdint>

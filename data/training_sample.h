@@ -12,19 +12,19 @@ namespace spantrain::inline data {
 // A token that carries loss: the position before it should predict it.
 struct SupervisedToken {
   Index position = 0;
-  // The tokens of the whole needle value that it is copied from. What leads into a value belongs to it. Empty for the
-  // end token, for a value that the prompt does not hold, and in rows that are not needle tasks.
+  // The tokens of the needle value that this token is copied from. Answer tokens that lead into a value count as part
+  // of it. Empty for the end token, for a value that is not in the prompt, and in rows that are not needle tasks.
   Range needle;
 };
 
 struct TrainingSample {
   std::vector<Index> tokens;
   std::vector<SupervisedToken> supervised;  // at least one, by rising position, never the first of a sequence
-  // Where further sequences start, if rows are packed. Nothing of one sequence may reach the next.
+  // If rows are packed, the start of each sequence after the first. No information may cross these boundaries.
   std::vector<Index> later_starts = {};
 };
 
-// What became of a file's rows at one stage's length.
+// How many of a file's rows are used, truncated or skipped at one stage's length.
 struct RowCounts {
   std::filesystem::path file;
   Index length = 0;
@@ -57,7 +57,7 @@ class SampleSource {
   // A pure function of the arguments. A generated sample has at most `length` tokens. A file's row is bound only by the
   // length that the source was opened with, so a stage that draws its lengths still sees every row once a pass.
   virtual TrainingSample sample(Index number, Index length) const = 0;
-  // An InputError that names the least length if `length` is too short. If it passes, sample() works for every
+  // Throws an InputError that gives the minimum length, if `length` is too short. Otherwise sample() works for every
   // number, at this length and above.
   virtual void check_length(Index length) const = 0;
   // One for each file that it draws from.

@@ -1,4 +1,4 @@
-// What Unicode says of characters, from utf8proc. All text is UTF-8.
+// Unicode character properties and normalization, from utf8proc. All text is UTF-8.
 #pragma once
 
 #include <cstdint>

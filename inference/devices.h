@@ -18,15 +18,16 @@ std::string back_ends();
 Device open_device(std::string_view name);
 Device open_device_for_dry_run(std::string_view name);
 
-// Collective. Refuses ranks that have chosen different kinds of device. Connects their GPUs, and tries a sum on them.
+// Collective. Throws if the ranks chose different kinds of device. Otherwise connects their GPUs and tests an
+// all-reduce.
 void join_devices(Device device);
 
-// Compares the kernels that the recipe uses, at its model's widths and in its precision.
+// Compares the GPU kernels that the recipe uses with the CPU's, at the model's sizes and in the recipe's precision.
 std::vector<selftest::Finding> test_for_recipe(Device gpu, const Recipe& recipe, const ModelConfig& config);
-// Throws, naming the kernels that failed.
+// Throws if any kernel failed the self-test, and names those that did.
 void ensure_passed(Device gpu, std::span<const selftest::Finding> findings);
 
-// Both of those, unless the device is the CPU.
+// Runs test_for_recipe() and ensure_passed(). Does nothing on the CPU.
 void check_device(Device device, const Recipe& recipe, const ModelConfig& config);
 
 }  // namespace spantrain::inline inference

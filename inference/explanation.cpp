@@ -9,7 +9,8 @@
 namespace spantrain::inline inference {
 namespace {
 
-// Mamba carries what a span is chosen for forward to its anchor, so more of the excerpt lies before that.
+// Mamba carries information forward, so the text that made the search choose an anchor tends to precede it. The excerpt
+// therefore shows more text before the anchor than after.
 constexpr Index kBytesBeforeAnchor = 44;
 constexpr Index kBytesAfterAnchor = 12;
 constexpr Index kTextLineBytes = 96;
@@ -86,7 +87,7 @@ class Explainer {
   std::vector<Index> tokens_;
 };
 
-// Rising, and apart from each other.
+// The positions that any chosen span covers, as sorted, disjoint ranges.
 std::vector<Range> stretches_chosen(std::span<const Choice> choices) {
   std::vector<Range> spans;
   for (const Choice& choice : choices) {

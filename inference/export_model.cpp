@@ -24,7 +24,7 @@ constexpr std::pair<const char*, fs::path DataSettings::*> kNotedPaths[] = {
     {"haystack", &DataSettings::haystack}, {"adjectives", &DataSettings::adjectives}, {"nouns", &DataSettings::nouns}};
 
 std::string format_notes(const DataSettings& data) {
-  // An export holds the text of a .jinja file as its own template, and prompts are all that its readers make.
+  // A .jinja file becomes the export's own chat template, hence "model". For single prompts, "auto" means "plain".
   const std::string& name = data.prompt_template;
   json notes = {{"template", is_template_path(name) ? "model"
                              : name == "auto"       ? "plain"

@@ -9,7 +9,8 @@
 
 namespace spantrain::inline inference {
 
-// Writes a Hugging Face folder that evaluates as its run does: `data` is that of the stage which the model is at.
+// Writes a Hugging Face folder, with notes that let `eval` build the same prompts as the run did. `data` holds the
+// settings of the stage that the model has reached.
 void export_model(const std::filesystem::path& folder, const StoredModel& model, const DataSettings& data,
                   std::optional<DType> dtype = {}, std::optional<Index> shard_bytes = {});
 

@@ -15,7 +15,7 @@ namespace spantrain::inline inference {
 // A token that the model chose, and what attention read to choose it.
 struct Choice {
   Index token = 0;
-  AttentionTrace trace;  // of one row
+  AttentionTrace trace;  // for one query position
 };
 
 struct GenerationOptions {
@@ -27,14 +27,14 @@ struct GenerationOptions {
   std::optional<Index> end_of_turn;           // ends the continuation, as the model's own end tokens do
   std::function<void(Index token)> on_token;  // optional: called with each token as it is chosen
   std::function<bool()> should_stop;          // optional: asked before each chunk and each token
-  std::vector<Choice>* choices = nullptr;     // optional: gains every choice, that of the end token too
+  std::vector<Choice>* choices = nullptr;     // optional: receives every choice, including the end token
 };
 
-// The new tokens, up to but without the first of the model's end tokens. Nothing if should_stop() said so.
+// Returns the new tokens, without the end token. Returns nothing if should_stop() interrupted it.
 std::optional<std::vector<Index>> generate(const Model& model, std::span<const Index> prompt,
                                            const GenerationOptions& options);
 
-// The likeliest token at temperature 0, the first of equals; else a draw from softmax(logits / temperature).
+// At temperature 0, returns the argmax (the lowest id in a tie). Otherwise samples from softmax(logits / temperature).
 Index choose_token(std::span<const float> logits, double temperature, Random random);
 
 }  // namespace spantrain::inline inference

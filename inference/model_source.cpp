@@ -20,11 +20,12 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// Those of the stage that the checkpoint is at.
+// The settings of the stage that the checkpoint is in.
 ModelSettings settings_of(const Checkpoint& checkpoint) {
   const std::string where = checkpoint.model.path.string();
   const Recipe recipe = parse_stored_recipe(checkpoint.recipe, where);
-  require(checkpoint.stage < std::ssize(recipe.stages), "{} is at a stage that its recipe lacks", where);
+  require(checkpoint.stage < std::ssize(recipe.stages),
+          "{} is at a stage that its recipe lacks, so the checkpoint is damaged; use another one", where);
   ModelSettings settings = static_cast<const ModelSettings&>(recipe);
   settings.attention = recipe.stages[checkpoint.stage].attention;
   settings.data = recipe.stages[checkpoint.stage].data;
@@ -72,8 +73,10 @@ ModelSource open_source(const fs::path& path, std::span<const std::string> sets)
 
   std::vector<std::string> changes(sets.begin(), sets.end());
   const fs::path base = expand_home(take_set(changes, "model.from").value_or(""));
-  require(base.empty() || checkpoint.has_value(),
-          "--set model.from says where a run's base has moved, and {} is a whole model", path.string());
+  require(
+      base.empty() || checkpoint.has_value(),
+      "--set model.from says where a run's base has moved, and {} is a whole model with no base; leave the flag out",
+      path.string());
   require(base.empty() || is_hub_name(base) || fs::exists(base), "--set model.from: {} does not exist", base.string());
   ModelSettings settings = apply_sets(own, changes);
   attach_base(stored, base.empty() ? origin : base);

@@ -13,10 +13,10 @@
 
 namespace spantrain::inline inference {
 
-// What to warn of, if these settings leave a key out of reach within `length` tokens.
+// Returns a warning if, within `length` tokens, some query has an earlier key that no span or window can cover.
 std::optional<std::string> unreachable_keys(const AttentionSettings& attention, Index length);
 
-// Takes KEY=VALUE out of `sets`, for a key that no recipe section reads, and gives the last such value.
+// Removes every assignment to `key` from `sets`, and returns the last value. For keys that no recipe section reads.
 std::optional<std::string> take_set(std::vector<std::string>& sets, std::string_view key);
 
 // A MODEL with the command line's changes, its weights still on disk.
@@ -26,12 +26,12 @@ struct ModelSource {
   std::filesystem::path trained_haystack;  // settings.data.haystack before --set
 
   Tokenizer tokenizer() const { return tokenizer_of(stored, settings.data.version); }
-  // Says unreachable_keys() on standard error.
+  // Prints the warning of unreachable_keys(), if any, on standard error.
   void warn_of_unreachable_keys(Index length) const;
 };
 
-// Each of `sets` is KEY=VALUE. A dense model that they make Superlinear gains search queries, and model.from says
-// where a checkpoint's base has moved. Adapters are merged if they change `freeze` or `lora`.
+// Opens a model and applies `sets`, each a KEY=VALUE. A dense model that they make Superlinear gains search
+// projections. model.from gives the new path of a checkpoint's base. Changing `freeze` or `lora` merges the adapters.
 ModelSource open_source(const std::filesystem::path& path, std::span<const std::string> sets);
 
 }  // namespace spantrain::inline inference

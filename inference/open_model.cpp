@@ -22,7 +22,8 @@ Index room_for_weights(Device device) {
   return memory_capacity(device) / (device == Device::cpu ? world().local_size : 1) / 4 * 3;
 }
 
-// Only a Hugging Face folder leaves it open. `auto` has taken bf16 if that is faster, and else memory decides here too.
+// For a Hugging Face folder, picks fp32 if the weights fit in `room`, and otherwise bf16. An explicit precision is
+// kept, and so is the bf16 that `auto` picks where it is faster. A checkpoint keeps its run's precision.
 void choose_precision(OpenedModel& opened, std::span<const std::string> sets, Index room) {
   std::vector<std::string> rest(sets.begin(), sets.end());
   const bool left_to_memory =

@@ -22,12 +22,13 @@ struct OpenedModel : ModelSource {
   std::unique_ptr<Model> model;
 };
 
-// Unless `sets` says otherwise, in the precision of its run. A Hugging Face folder gets fp32 if that fits in memory.
+// Loads a model in the precision of its run, unless `sets` gives another. A Hugging Face folder is loaded in fp32 if
+// that fits in memory, and otherwise in bf16.
 OpenedModel open_model(const std::filesystem::path& path, Device device, std::span<const std::string> sets,
                        Use use = Use::inference);
 
-// Collective: the same for inference by all ranks. Unless `sharding` says otherwise, each holds the whole model if all
-// have room for that.
+// Collective. Like open_model(), for inference on all ranks. By default each rank holds the whole model, if every rank
+// has room for it; `sharding` overrides that.
 OpenedModel open_model_on_ranks(const std::filesystem::path& path, Device device, std::span<const std::string> sets,
                                 std::optional<Sharding> sharding = {});
 

@@ -13,7 +13,7 @@ namespace spantrain::inline inference {
 // The checkpoint that `path` stands for, its base not yet attached; nothing if it is a Hugging Face folder.
 std::optional<Checkpoint> find_checkpoint(const std::filesystem::path& path);
 
-// The Hub model that its run started from, if any: a base that is not in this machine's cache can be had from there.
+// The Hub model that the checkpoint's run started from, if any. A base missing from the cache is downloaded from it.
 std::filesystem::path hub_origin(const Checkpoint& checkpoint);
 
 // What a new run starts from: config, tokenizer text and lazy weights for load_weights(), with any adapters merged.
@@ -25,7 +25,8 @@ ModelConfig read_model_config(const std::filesystem::path& path);
 // A tokenizer.json, a folder that holds one, or a name on the Hub.
 Tokenizer open_tokenizer(const std::filesystem::path& path);
 
-// Parses the model's tokenizer. An InputError if it has none, or one with more ids than the model.
+// Parses the model's tokenizer. Throws an InputError if there is none, or if it has more ids than the model's
+// vocabulary.
 Tokenizer tokenizer_of(const StoredModel& model, DataVersion version = DataVersion::current);
 
 }  // namespace spantrain::inline inference

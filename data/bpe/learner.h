@@ -14,8 +14,8 @@ namespace spantrain::inline data {
 
 class BpeLearner {
  public:
-  // For distinct pieces, each counted as its bytes and 16 more: some 350,000 words. When it is full, the rarer half is
-  // forgotten, so that text of any size can be read.
+  // The memory limit for distinct pieces, each counted as its bytes plus 16: about 350,000 words. At the limit the
+  // rarer half is dropped, so that text of any size can be read.
   static constexpr Index kRoom = Index{8} << 20;
 
   // The added tokens take the first ids, in their order, and the 256 bytes the next.

@@ -1,4 +1,4 @@
-// Cuts text into the pieces within which BPE merges.
+// The pre-tokenizer: splits text into the pieces within which BPE merges.
 #pragma once
 
 #include <cstdint>
@@ -18,8 +18,8 @@ constexpr std::string_view kTekkenPattern =
 constexpr std::string_view kGpt2Pattern =
     R"('s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+)";
 
-// A pattern comes with a download, and could take any time. So the steps of one that we do not know are counted, and
-// too many for the size of the text are an InputError.
+// A downloaded tokenizer's regex could take unbounded time. So the matching steps of an unfamiliar pattern are counted,
+// and too many for the size of the text are an InputError.
 class Splitter {
  public:
   explicit Splitter(std::string_view pattern);

@@ -53,7 +53,7 @@ constexpr std::uint64_t pair_key(TokenId left, TokenId right) {
   return static_cast<std::uint64_t>(left) << 32 | static_cast<std::uint32_t>(right);
 }
 
-// Anything but a byte-level BPE that we can follow exactly is an InputError.
+// Throws an InputError unless the file is a byte-level BPE that spantrain can reproduce exactly.
 Vocabulary parse_tokenizer_json(std::string_view json);
 std::string format_tokenizer_json(const Vocabulary& vocabulary);
 

@@ -13,7 +13,7 @@ namespace spantrain::inline data {
 
 struct ChatText {
   std::string text;
-  std::vector<Range> learnt;  // bytes, by rising position
+  std::vector<Range> learnt;  // the byte ranges that carry loss, in order
 };
 
 // Any number of threads may use one.

@@ -10,7 +10,7 @@
 namespace spantrain::inline data {
 
 struct MessagePlace {
-  std::optional<Range> bytes;  // from its first mark to its last; none if it is empty, or is left out
+  std::optional<Range> bytes;  // from its first mark to its last; none if the message is empty or omitted
   bool shows_tool_calls = false;
 };
 

@@ -9,7 +9,7 @@
 
 namespace spantrain::inline data {
 
-// What a model is given, and what it says before an end token.
+// A prompt, and the answer that the model should give before an end token.
 struct Exchange {
   std::string prompt;
   std::string answer;

@@ -1,4 +1,4 @@
-// gzip and zstd.
+// Decompresses gzip and zstd data.
 #pragma once
 
 #include <functional>
@@ -6,9 +6,9 @@
 
 namespace spantrain::inline data {
 
-// By the signature at the start of the bytes.
+// Checks the magic number at the start of the bytes.
 bool is_compressed(std::string_view bytes);
-// Hands over the content piece by piece, also of several streams that were joined. Damage is an InputError.
+// Passes the content to `take` in pieces. Concatenated streams are supported. Damaged data is an InputError.
 void decompress(std::string_view bytes, const std::function<void(std::string_view piece)>& take);
 
 }  // namespace spantrain::inline data

@@ -12,7 +12,7 @@ bool is_glob(const std::filesystem::path& path);
 // In the order of their names. They may be folders.
 std::vector<std::filesystem::path> glob_matches(const std::filesystem::path& pattern);
 
-// In lower case, and from before a .gz or .zst: ".jsonl" for A.JSONL.gz.
+// The lower-case extension, ignoring a final .gz or .zst: ".jsonl" for A.JSONL.gz.
 std::string format_extension(const std::filesystem::path& file);
 bool is_document_extension(const std::string& extension);
 bool is_table_extension(const std::string& extension);

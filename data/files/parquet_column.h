@@ -20,7 +20,7 @@ struct ParquetLeaf {
   int most_repetition = 0;  // the repeated ones
 };
 
-// It points into itself, and so must stay where it is once it has been used.
+// It holds pointers to its own members, so it must not be moved after its first use.
 class ParquetColumn {
  public:
   struct Entry {

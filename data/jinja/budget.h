@@ -5,7 +5,7 @@
 
 namespace spantrain::jinja {
 
-// While one lives, this thread's work on values is counted against it. Going over is an InputError.
+// While a Budget exists, this thread's work on template values counts against it. Exceeding it is an InputError.
 class Budget {
  public:
   // The allowance grows with the number of values that the template is given, and with the bytes of their strings.

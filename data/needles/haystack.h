@@ -9,7 +9,7 @@
 
 namespace spantrain::inline data {
 
-// A row of units, which are words or lines. It repeats without end: a unit's number may be past size().
+// A sequence of units, which are words or lines. It wraps around, so a unit's index may exceed size().
 class Haystack {
  public:
   // `words` has one space between each two.
@@ -22,8 +22,8 @@ class Haystack {
 
   // The most units from `first` on that take at most `room` tokens.
   Range fit(Index first, Index room) const;
-  // The unit before which a needle goes, at a share `depth` of the tokens of `units`. At the very ends it stays there;
-  // elsewhere it moves to the nearest start of a sentence, unless that is far off.
+  // The unit before which to insert a needle, at the fraction `depth` of the tokens of `units`. Except at the very
+  // start or end, it moves to the nearest start of a sentence, if one is close.
   Index place(Range units, double depth) const;
   // Writes a separator between each two units, and none at the ends.
   void write(Splicer& text, Range units) const;

@@ -1,4 +1,4 @@
-// The adjectives and nouns that keys are made of.
+// The adjectives and nouns that needle keys, such as tidy-owl, are made of.
 #pragma once
 
 #include <filesystem>

@@ -9,8 +9,8 @@
 namespace spantrain::inline data {
 namespace {
 
-// The least length is one that an eighth of all draws fit, so that keys still vary there, and kMostDraws of them in a
-// row all fail with a chance that is nil in practice.
+// The minimum length is one that an eighth of all random prompts fit. Needle keys then still vary at that length, and
+// the chance that kMostDraws tries in a row are all too long is negligible.
 constexpr Index kTrialDraws = 128;
 constexpr Index kMostDraws = 4096;
 constexpr Index kLongestSample = Index{1} << 28;

@@ -1,4 +1,4 @@
-// Draws the prompts of one needle task in one wording, as tokens: for training and for evaluation alike.
+// Generates the tokenized prompts of one needle task in one wording, for both training and evaluation.
 #pragma once
 
 #include <cstdint>
@@ -16,7 +16,7 @@
 
 namespace spantrain::inline data {
 
-// What a length keeps free after the prompt.
+// How many tokens to reserve after the prompt: those of the real answer, or RULER's fixed 128.
 enum class AnswerRoom : std::uint8_t { real_answer, ruler };
 
 class QuestionWriter {

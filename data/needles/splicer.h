@@ -1,4 +1,4 @@
-// Encodes a text that is written partly as text and partly as tokens, without encoding those again.
+// Joins strings and already tokenized text into one token sequence, without tokenizing the latter again.
 #pragma once
 
 #include <span>
@@ -10,8 +10,8 @@
 
 namespace spantrain::inline data {
 
-// It rests on one property of split patterns: a space after anything but white space starts a new piece, whatever
-// lies to either side. So of a run of tokens only the first and the last word can be encoded in another way here.
+// This relies on a property of the pre-tokenizer's patterns: a space after a non-space always starts a new piece. So
+// only the first and last word of a run of tokens can be tokenized differently in their new context.
 class Splicer {
  public:
   Splicer(const Tokenizer& tokenizer, Index capacity);
@@ -20,7 +20,8 @@ class Splicer {
   void write(std::span<const Index> tokens);
   // Writes the text of `tokens` without the white space at its ends.
   void write_trimmed(std::span<const Index> tokens);
-  // How many tokens there are so far. Only where a word is about to start with a space, or a line with a letter.
+  // Returns the number of tokens so far. Call it only before a word that starts with a space, or a line that starts
+  // with a letter.
   Index cut();
   std::vector<Index> finish();
 

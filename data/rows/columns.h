@@ -13,8 +13,8 @@ namespace spantrain::inline data {
 // The keys that a column may stand for.
 const std::vector<std::string>& row_keys();
 
-// The row with our keys, and without those that would make it a row of another format. Nothing if it has none of the
-// columns, as a row of another file in the mix may.
+// Renames the row's columns to spantrain's keys, and drops keys that would select another row format. Returns nothing
+// if the row has none of the columns, as may happen in another file of the mix.
 std::optional<nlohmann::ordered_json> with_columns_renamed(const nlohmann::ordered_json& row, const Columns& columns);
 
 }  // namespace spantrain::inline data

@@ -1,4 +1,4 @@
-// Remembers the samples that were cut from much longer rows: to make one again takes the time of its whole row.
+// Caches samples that were truncated from much longer rows, since rebuilding one means tokenizing its whole row.
 #pragma once
 
 #include <functional>
@@ -12,7 +12,7 @@ namespace spantrain::inline data {
 
 class TokenFile;
 
-// It keeps the first that come, until its room is full. Any number of threads may use one.
+// Keeps samples until it is full, and never evicts one. Thread-safe.
 class CutRows {
  public:
   using Key = std::tuple<const TokenFile*, Index, Index>;  // with the row and the length

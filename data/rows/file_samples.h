@@ -17,7 +17,7 @@ class TokenFile;
 // The rows that are used at one length, in the file's order. Each is read when it is asked for.
 class RowSelection {
  public:
-  // An InputError if there is none, or if `overlong` forbids a row's fault.
+  // Throws an InputError if no row is usable, or if `overlong` says to fail on a row that is not.
   RowSelection(std::shared_ptr<const TokenFile> file, Index length, std::optional<Overlong> overlong);
 
   Index size() const { return counts_.samples; }
@@ -43,10 +43,10 @@ class RowSelection {
   RowCounts counts_;
 };
 
-// Every pass over the file gives each of those rows once, in an order of its own.
+// Each epoch gives every selected row once, in a different order.
 class FileSamples {
  public:
-  // `place` is the file's in its mix: files of the same size do not share their orders.
+  // `place` is the file's index in the mix, so that two files of the same size are shuffled differently.
   FileSamples(std::shared_ptr<const TokenFile> file, Index length, std::optional<Overlong> overlong, std::uint64_t seed,
               Index place, bool pack = false);
 

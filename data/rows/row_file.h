@@ -13,7 +13,7 @@
 
 namespace spantrain::inline data {
 
-// Text that is learnt whole, outside any template.
+// Plain text that is trained on in full, without a template.
 struct Document {
   std::string text;
 };

@@ -1,4 +1,4 @@
-// The tokens of long documents, kept in a temporary file: a piece of one then costs no more than its own length.
+// Keeps the tokens of long documents in a temporary file, so that reading a piece does not tokenize the whole document.
 #pragma once
 
 #include <map>

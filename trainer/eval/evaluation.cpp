@@ -52,7 +52,7 @@ CellKey cell_of(const RulerSample& row, const FileLabels& labels, const Tokenize
           depth_of(row)};
 }
 
-// For the trip between ranks.
+// Serializes an answer, to send it to other ranks.
 std::string packed_answer(const Evaluation::Answer& answer) {
   nlohmann::json fields = nlohmann::json::array({answer.text, answer.score, answer.exact});
   if (const auto& miss = answer.miss) fields.insert(fields.end(), {miss->kind, miss->output, miss->token});
@@ -175,7 +175,7 @@ std::vector<Evaluation::Answer> Evaluation::answer_round(const Model& model, con
   return answers;
 }
 
-// The sample is made again here: keeping long prompts would cost more than that.
+// The sample is generated again here, which is cheaper than keeping every long prompt in memory.
 std::string Evaluation::prediction_line(Index number, const Answer& answer) const {
   using Row = nlohmann::ordered_json;
   const Case& item = cases_[number];

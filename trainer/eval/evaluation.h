@@ -22,7 +22,7 @@ struct EvalGrid {
   std::vector<std::string> tasks;
   std::vector<Index> lengths;
   Index depths = 11;     // evenly spaced from 0 to 100%; a single one lies in the middle
-  SampleCounts samples;  // a cell
+  SampleCounts samples;  // per cell
   std::uint64_t seed = 42;
   DataSettings data;  // gives the haystack, the words and the template
   ProsePart prose = ProsePart::held_out;
@@ -39,11 +39,11 @@ class Evaluation {
 
   // No prompt with its answer has more tokens than this.
   Index longest() const;
-  // Of the samples; empty if all are in RULER's.
+  // The wording of the samples; empty if all use RULER's.
   std::string wording() const;
   // The same samples, as one evaluation for each task and length.
   std::map<std::pair<std::string, Index>, Evaluation> split() const;
-  // Differs between evaluations that ask other questions or expect other answers.
+  // A hash of the prompts and their expected answers.
   std::uint64_t digest() const;
 
   struct Answer {
@@ -53,8 +53,8 @@ class Evaluation {
     std::optional<Miss> miss;  // if the score is under 1
   };
 
-  // Shows progress on standard error. Returns nothing as soon as should_stop() says so. Collective: the ranks take the
-  // samples in turn, and all stop if one does.
+  // Collective. Generates an answer to each sample, and shows progress on standard error. The ranks take the samples in
+  // turn. If should_stop() is true on any rank, all return nothing.
   std::optional<std::vector<Answer>> answer(const Model& model, bool skip_unread_rows,
                                             const std::function<bool()>& should_stop) const;
   std::map<CellKey, ScoreStats> cell_stats(std::span<const Answer> answers) const;
@@ -65,7 +65,7 @@ class Evaluation {
     CellKey cell;
     std::function<RulerSample()> sample;
     bool is_generated;
-    Index most_tokens;  // a row may claim any length for its cell, so this goes by its size
+    Index most_tokens;  // from the row's real size, since the length that it states may be wrong
   };
 
   std::optional<Answer> answer_case(const Model& model, GenerationOptions options, const Case& item) const;

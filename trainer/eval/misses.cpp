@@ -12,7 +12,7 @@ namespace {
 
 // A word that starts with this many characters of an output is an attempt at it, wherever it stands.
 constexpr std::size_t kTellingStart = 3;
-// Needles whose keys end in the same this many bytes have one key.
+// Two needles count as having the same needle key if this many bytes at the end of their keys match.
 constexpr std::size_t kKeyEndBytes = 11;
 
 // Of lower-case text.
@@ -90,7 +90,7 @@ std::string_view end_of_key(std::string_view before) {
   return "";
 }
 
-// The values of one key have no order but the text's.
+// Sorts the outputs as the answer should give them. The values of one needle key always follow the order of the text.
 void put_in_due_order(std::vector<std::string>& outputs, std::string_view text, AnswerOrder order) {
   const auto place = [text](const std::string& output) {
     const std::vector<Index> places = places_in_text(text, to_lower(output));
@@ -117,7 +117,7 @@ std::vector<Range> tokens_at_places(const Tokenizer& tokenizer, std::span<const 
   return ranges;
 }
 
-// The count of tokens if none does.
+// The index of the token that holds this byte of the decoded text, or the number of tokens if none does.
 Index token_that_says(const Tokenizer& tokenizer, std::span<const Index> tokens, std::size_t byte) {
   Utf8Stream stream;
   std::size_t said = 0;
@@ -128,7 +128,8 @@ Index token_that_says(const Tokenizer& tokenizer, std::span<const Index> tokens,
   return std::ssize(tokens);
 }
 
-// As for the hit rate: what the window lacks of the needle must lie in one span.
+// Whether the head sees the whole needle. As for the hit rate, the part of the needle outside the window must lie
+// within a single span.
 bool head_holds(const HeadTrace& head, Range needle) {
   const Range outside{needle.begin, std::min(needle.end, head.window.begin)};
   return outside.empty() ||
@@ -171,7 +172,7 @@ WrongTurn first_wrong_turn(std::string_view prediction, std::span<const std::str
   for (const SaidItem& item : items) {
     if (attempts(item, due)) return turn_in(item, due);
   }
-  // Nothing looks like it. If the others came in order, it belonged in its own place, whatever stands there.
+  // No word resembles the missing output. If the others came in order, blame the word in the place where it was due.
   if (due < items.size() && keeps_order(items, due)) return turn_in(items[due], due);
   return stray != items.end() ? turn_in(*stray, due) : WrongTurn{due, after_last_item(said, items)};
 }

@@ -1,4 +1,5 @@
-// Why an answer was wrong: the needle was out of attention's view, or it was in view and the model misread it.
+// Classifies a wrong answer as a routing miss (no head had the needle in its window or spans) or a reading miss (some
+// head did).
 #pragma once
 
 #include <span>
@@ -17,12 +18,12 @@ std::string_view name_of(MissKind kind);
 
 // Where a prediction first went wrong.
 struct WrongTurn {
-  std::size_t output = 0;  // the one that it was copying, or should have been
+  std::size_t output = 0;  // index of the expected output that the model was copying, or should have been
   std::size_t byte = 0;    // in the prediction; its size if it ended too early
 
   bool operator==(const WrongTurn&) const = default;
 };
-// The prediction must lack one of the outputs, which come in the order in which they are due.
+// `outputs` are the expected values, in the order in which the answer should give them. The prediction must lack one.
 WrongTurn first_wrong_turn(std::string_view prediction, std::span<const std::string> outputs);
 
 struct Miss {
@@ -30,8 +31,8 @@ struct Miss {
   std::string output;
   Index token = 0;  // the choice that went wrong, from 0
 };
-// `choices` are all that generate() made after `prompt`, and `prediction` their tokens without the end token. Its text
-// must lack one of the outputs. `order` is that in which the model was taught to give several keys' values.
+// `choices` are all that generate() made after `prompt`, and `prediction` is their tokens without the end token. The
+// prediction must lack one of `outputs`. `order` is the answer order that the model was trained with.
 Miss diagnose_miss(const Tokenizer& tokenizer, std::span<const Index> prompt, std::span<const Index> prediction,
                    std::span<const Choice> choices, std::vector<std::string> outputs, AnswerOrder order);
 

@@ -15,7 +15,7 @@ namespace spantrain::inline eval {
 
 enum class MissKind : std::uint8_t {
   routing,    // no head's window or chosen spans held the needle
-  reading,    // one did
+  reading,    // some head's did
   no_needle,  // the answer is not in the prompt, so there was nothing to copy
 };
 
@@ -27,7 +27,7 @@ struct CellKey {
   auto operator<=>(const CellKey&) const = default;
 };
 
-// Of some samples: their mean scores, from 0 to 100, and how many of them were misses of each kind.
+// Statistics of a set of samples: their mean scores, from 0 to 100, and the number of misses of each kind.
 class ScoreStats {
  public:
   void add(const ScoreStats& other);

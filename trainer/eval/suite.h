@@ -1,4 +1,4 @@
-// All that one evaluation asks of a model: tasks, a text and prompts.
+// One whole evaluation: needle tasks, perplexity on a text, and continuations of prompts.
 #pragma once
 
 #include "core/files.h"
@@ -28,7 +28,7 @@ struct EvalSuite {
                             const std::function<bool()>& should_stop = {}) const;
 };
 
-// What a recipe's `eval` section asks for. Whatever is wrong with it or its files is an InputError here.
+// Builds the suite of a recipe's `eval` section. Any problem with the section or its files throws an InputError now.
 EvalSuite open_eval_suite(const Recipe& recipe, const Tokenizer& tokenizer);
 
 }  // namespace spantrain::inline eval

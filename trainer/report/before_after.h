@@ -1,4 +1,4 @@
-// The part of a report that answers whether a fine-tune is still a language model, and what it has gained.
+// The part of the report that compares a fine-tuned model with the model that it started from.
 #pragma once
 
 #include <string>

@@ -7,13 +7,13 @@
 
 namespace spantrain::inline report {
 
-// By E layer, then by expert.
+// Token counts, indexed by mixture-of-experts layer and then by expert.
 using ExpertLoads = std::vector<std::vector<Index>>;
 
 // An empty `sum` counts as zeros.
 void add_loads(ExpertLoads& sum, const ExpertLoads& part);
 
-// The largest load over the mean of its layer: 1 if all are even, and 0 without any.
+// The largest ratio of an expert's load to its layer's mean: 1 if the loads are even, and 0 if there are none.
 double largest_load(const ExpertLoads& loads);
 
 }  // namespace spantrain::inline report

@@ -1,4 +1,4 @@
-// The paper's picture of retrieval: a score for each context length and needle depth.
+// The needle-in-a-haystack heat map: a score for each context length and needle depth.
 #pragma once
 
 #include <span>

@@ -214,7 +214,7 @@ void LiveReport::refresh(std::chrono::steady_clock::time_point now) {
     if (!std::exchange(has_warned_, true))
       log_line(fmt::format("warning: the report is not current: {}", error.what()));
   }
-  // The lesser of two, so that one slow write does not freeze the page for long.
+  // Use the lower of the last two write times, so that one slow write does not delay refreshes for long.
   const Clock::duration cost = Clock::now() - start;
   due_ = now + std::max<Clock::duration>(kRefreshPause, kPausePerCost * std::min(cost, last_cost_));
   last_cost_ = cost;

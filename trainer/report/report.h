@@ -1,4 +1,4 @@
-// A run at a glance, in one file that needs no network.
+// A run's HTML report: one self-contained file.
 #pragma once
 
 #include <chrono>
@@ -12,7 +12,7 @@ void write_report(const std::filesystem::path& run_folder);
 
 class RunReader;
 
-// The report of a run that is going: an open page reloads itself until write_report() has replaced it.
+// The report of a run in progress. An open page reloads itself until write_report() has replaced it.
 class LiveReport {
  public:
   explicit LiveReport(std::filesystem::path run_folder);
@@ -20,8 +20,8 @@ class LiveReport {
   LiveReport(const LiveReport&) = delete;
   LiveReport& operator=(const LiveReport&) = delete;
 
-  // To be called after every step. It writes the first time, then every few seconds, or as much less often as keeps it
-  // to a small share of the run's time. A failure is only warned of.
+  // Call this after every step. It writes on the first call and then every few seconds, or less often if writing is
+  // slow. A failure only prints a warning.
   void refresh(std::chrono::steady_clock::time_point now = std::chrono::steady_clock::now());
 
  private:

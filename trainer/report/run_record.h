@@ -1,4 +1,4 @@
-// What a run folder tells of its run. A file may be missing and a line cut off: a run can end at any moment.
+// Reads a run folder for the report. A run can be killed at any moment, so a file may be missing or a line cut off.
 #pragma once
 
 #include <filesystem>
@@ -45,12 +45,12 @@ struct RunRecord {
   Reading first_validation_loss;           // at step 0
 };
 
-// Reads a folder as often as asked, and of metrics.jsonl only what is new.
+// Reads a run folder repeatedly. Each read parses only the new lines of metrics.jsonl.
 class RunReader {
  public:
   explicit RunReader(std::filesystem::path folder);
 
-  // While a run `is_going`, or if it has no final evaluation, the record has the newest one that was made on the way.
+  // If the run `is_going`, or has no final evaluation, the record holds its newest intermediate evaluation.
   RunRecord read(bool is_going);
 
  private:
@@ -64,7 +64,7 @@ class RunReader {
   std::size_t settled_bytes_ = 0;
 };
 
-// Once, of a run that is not going.
+// Reads a run that is not in progress.
 inline RunRecord read_run(const std::filesystem::path& folder) { return RunReader(folder).read(false); }
 
 }  // namespace spantrain::inline report

@@ -18,7 +18,7 @@ struct PositionLoss {
   double loss = 0;
 };
 
-// Of `samples` pieces of a text, each of `length` tokens.
+// The loss on `samples` pieces of a text, each of `length` tokens.
 struct TextScore {
   Index length = 0;
   Index samples = 0;
@@ -39,7 +39,7 @@ struct EvaluationRecord {
   std::vector<HeatMapCell> cells;
   std::vector<TextScore> text;
   std::vector<Continuation> continuations;
-  std::optional<Index> step;  // of one that was made on the way
+  std::optional<Index> step;  // set for an intermediate evaluation
 
   // Adds what a scores.json holds. A value that is missing or of the wrong type reads as zero or empty.
   void add(const nlohmann::json& scores);

@@ -15,7 +15,7 @@ constexpr Index kBeforeVersion = 1;
 
 // One task at one length, the text at one length, or one prompt.
 struct Measurement {
-  std::string key;  // stands for the model, the precision and the samples themselves, so no result outlives a change
+  std::string key;  // identifies the model, precision and samples, so a stale result is never reused
   std::string label;
   EvalSuite suite;
 };
@@ -48,8 +48,8 @@ std::vector<Measurement> wanted_measurements(const Job& job) {
   return wanted;
 }
 
-// before.json. It keeps the results that the recipe no longer asks for, since they were dear, and marks the others as
-// in use for the report.
+// before.json. Results that the recipe no longer asks for are kept, since they were expensive to compute. The others
+// are marked as in use, for the report.
 class BeforeFile {
  public:
   BeforeFile(std::filesystem::path path, std::span<const Measurement> wanted) : path_(std::move(path)) {
@@ -86,7 +86,7 @@ class BeforeFile {
   nlohmann::json entries_ = nlohmann::json::array();
 };
 
-// With its own attention, in the run's precision.
+// Opens model.from with its original attention, in the run's precision.
 OpenedModel open_starting_model(const Job& job) {
   const Recipe& recipe = job.state.recipe;
   const std::string precision = fmt::format("precision={}", name_of(recipe.tuning.precision));

@@ -6,9 +6,9 @@
 
 namespace spantrain::inline run {
 
-// Collective. Measures what `eval.before` asks for and RUN/before.json lacks, and adds each result to that file as it
-// comes. Returns false if a signal or the deadline stopped it. The model is released again, so call this before the
-// trainer takes its memory.
+// Collective. Runs the measurements of `eval.before` that RUN/before.json lacks, and saves each result there at once.
+// Returns false if a signal or the deadline stopped it. It loads and frees its own copy of the model, so call it before
+// the trainer allocates its memory.
 bool evaluate_before(const Job& job, const RunFolder& folder, Deadline& deadline);
 
 }  // namespace spantrain::inline run

@@ -26,7 +26,8 @@ std::optional<Index> linked_best_step(const fs::path& run) {
   return target == checkpoint_path({}, step) && fs::exists(run / target) ? std::optional(step) : std::nullopt;
 }
 
-// The link is relative, so that the folder can move. A file of the user's under its name stays.
+// Points best.h5 at the step's checkpoint. The link is relative, so that the folder can move. A regular file of that
+// name is left alone.
 void link_best(const fs::path& run, std::optional<Index> step) {
   const fs::path link = run / kBestCheckpoint;
   const fs::path wanted = step ? checkpoint_path({}, *step) : fs::path();
@@ -49,7 +50,8 @@ Checkpointer::Checkpointer(RunContext run) : run_(run) {
   prune();  // the job before may have been killed right after a save
 }
 
-// Skipped steps may mean that the weights are ruined, so their checkpoints wait, and crowd out no earlier one.
+// A skipped step may mean that the weights have diverged. So a save that is due waits for the next good step, and
+// cannot cause a good checkpoint to be pruned.
 void Checkpointer::save_if_due() {
   owes_save_ =
       on_any_rank(owes_save_ || run_.is_every(run_.recipe().checkpoint.every) || run_.deadline.needs_timed_save());
@@ -107,11 +109,12 @@ void Checkpointer::restore_score_of_best() const {
       run_.log->add_evaluation(*step,
                                {*score, number_in(scores, "exact").value_or(0), describe_grid(*its_recipe.eval)});
   } catch (const InputError&) {
-    return;  // it stays unbeaten
+    return;  // unbeaten_steps() then protects the checkpoint from pruning
   }
 }
 
-// The steps that were the best until their figure could no longer be compared with the newer ones.
+// Former best steps whose score or loss cannot be compared with newer ones, as after a change of the evaluation. Their
+// checkpoints are never pruned.
 std::set<Index> Checkpointer::unbeaten_steps() const {
   const fs::path file = run_.folder / kUnbeatenFile;
   const std::string known = fs::exists(file) ? read_bytes(file) : "";

@@ -11,7 +11,7 @@ namespace spantrain::inline run {
 
 inline constexpr const char* kBestCheckpoint = "best.h5";
 
-// What the parts of a run share. The references outlive them.
+// The objects that Run, Checkpointer and Results share. They must outlive all three.
 struct RunContext {
   const Job& job;
   const RunFolder& folder;
@@ -25,7 +25,7 @@ struct RunContext {
   bool is_every(Index steps) const { return steps > 0 && step() > 0 && step() % steps == 0; }
 };
 
-// The methods are collective, but for the constructor.
+// Every public method is collective. The constructor is not.
 class Checkpointer {
  public:
   explicit Checkpointer(RunContext run);
@@ -33,13 +33,13 @@ class Checkpointer {
   void save_if_due();
   // Does nothing if this step has been saved.
   void save();
-  // After a score or a validation loss of this step has been logged.
+  // Saves this step if it is the best so far. Call it after logging the step's score or validation loss.
   void save_if_best();
   // The time spent on saving since the last call.
   double take_seconds() { return std::exchange(seconds_, 0); }
 
  private:
-  // On the first rank.
+  // Only the first rank calls these.
   bool is_saved(Index step) const;
   std::optional<Index> best(const std::function<bool(Index step)>& at_hand) const;
   void restore_score_of_best() const;

@@ -1,5 +1,5 @@
-// RUN/export and RUN/eval are made when a run ends, and must always belong to its newest weights. The marks in
-// RUN/.current say of which step they are, with which settings they were made, and which files they consist of.
+// RUN/export and RUN/eval are written when a run ends, and must always match its newest weights. Marker files in
+// RUN/.current record their step, their settings and their list of files. A `result` is "export" or "eval".
 #pragma once
 
 #include <filesystem>
@@ -16,16 +16,16 @@ class FinalResults {
  public:
   explicit FinalResults(std::filesystem::path run) : run_(std::move(run)) {}
 
-  // Whether the run has ever ended, and not gone on since.
+  // Whether the run has finished, and has not trained further since.
   bool exist() const;
-  // Unknown for the marks of version 1.
+  // The step of the results. Version 1 of the marker files does not record it.
   std::optional<Index> step() const;
 
   // Whether the result was made with these settings, and none of its files is missing.
   bool is_current(const std::string& result, const std::string& settings) const;
   void mark_current(const std::string& result, const std::string& settings, Index step) const;
 
-  // Renames one to *.superseded, if the run made it. The evaluations in eval/step-* stay.
+  // Renames a result to *.superseded, if the run wrote it. The evaluations in eval/step-* stay.
   void retire(const std::string& result) const;
   void retire_all() const;
   // Renames each eval/step-* of a later step.
@@ -39,7 +39,7 @@ class FinalResults {
   std::filesystem::path run_;
 };
 
-// Where the evaluation of a step before the last goes.
+// The folder for an intermediate evaluation: RUN/eval/step-*.
 std::filesystem::path evaluation_folder(const std::filesystem::path& run, Index step);
 
 }  // namespace spantrain::inline run

@@ -1,4 +1,4 @@
-// Warnings of settings that are valid but do nothing, which is seldom what was meant.
+// Warns about recipe settings that are valid but have no effect, which is usually a mistake.
 #pragma once
 
 #include <memory>
@@ -12,7 +12,8 @@
 
 namespace spantrain::inline run {
 
-// One line for each kind, however many stages it is about. `sources` are by stage, and null where unknown.
+// Returns one line per kind of warning, however many stages it concerns. `sources` has one entry per stage, which is
+// null if that stage's data is not open.
 std::vector<std::string> idle_setting_warnings(const Recipe& recipe,
                                                std::span<const std::shared_ptr<const SampleSource>> sources);
 

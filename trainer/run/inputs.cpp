@@ -45,7 +45,7 @@ RowCounts check_validation(TrainingData& data, const Stage& stage, Index number)
   }
 }
 
-// A resumed run may still owe the validation of a stage that has no steps left.
+// A stage with no steps left may still need its validation data, if the run was stopped before validating it.
 void add_stage(Inputs& inputs, const Recipe& recipe, Index number, bool is_ahead) {
   const Stage& stage = recipe.stages[number];
   const auto& source =
@@ -75,7 +75,7 @@ std::string chat_template_of(const Recipe& recipe) {
   return first;
 }
 
-// What a resumed run keeps, although a new one would do otherwise.
+// Tells the user where a resumed run keeps its original tokenization, although a new run would tokenize differently.
 std::vector<std::string> notes_on_kept_tokens(const Recipe& recipe, const StoredModel& start) {
   std::vector<std::string> notes;
   if (recipe.data.version == DataVersion::first) {

@@ -1,4 +1,4 @@
-// What a recipe points to, opened and checked before any work.
+// The model, tokenizer and data that a recipe names, opened and checked before training starts.
 #pragma once
 
 #include <memory>
@@ -20,13 +20,13 @@ struct Inputs {
   TrainingData data;
   std::vector<std::shared_ptr<const SampleSource>> sources;  // by stage; null for one that has no steps to do
   std::optional<EvalSuite> evaluation;
-  std::vector<std::string> row_notes;        // what becomes of the rows of each file in each of those stages
+  std::vector<std::string> row_notes;        // per stage and file: how many rows are used, cut or skipped
   std::map<Index, RowCounts> validations{};  // by stage, of those that have steps and validate
 };
 
 // For a new run. Trains the tokenizer if the recipe says so.
 Inputs open_inputs(const Recipe& recipe);
-// With the weights and the tokenizer of a checkpoint, for the stages from `first_stage` on.
+// For a resumed run: takes the weights and tokenizer from `start`, and opens the stages from `first_stage` on.
 Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage);
 
 // The starting model without its weights, which are not fetched. A recipe that describes the model needs no folder.
@@ -38,7 +38,7 @@ StoredModel with_tokenizer(const Recipe& recipe, StoredModel start);
 // Says that `model.from` is not there, for a recipe that describes it.
 std::string explain_absent_model(const Recipe& recipe);
 
-// A line for each setting that works but is unlikely to be meant.
+// Returns a warning for each setting that is valid but probably unintended.
 std::vector<std::string> recipe_warnings(const Recipe& recipe, const ModelConfig& config);
 
 }  // namespace spantrain::inline run

@@ -1,4 +1,4 @@
-// A job is one invocation of `train`: one share of a run.
+// A job is one launch of `train`. A run that is stopped and resumed consists of several jobs.
 #pragma once
 
 #include "trainer/run/inputs.h"
@@ -8,7 +8,7 @@
 
 namespace spantrain::inline run {
 
-// All that is known and checked before the first file is written.
+// Everything that a job reads and checks before it writes its first file.
 struct Job {
   SavedState state;  // where it starts, with the recipe as it is now
   Start start;

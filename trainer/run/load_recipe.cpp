@@ -29,7 +29,7 @@ void pin_hub_name(Node& section, const std::string& key, HubFiles files, const f
   node->text = is_resumed ? had.string() : fetch_from_hub(name, files).name.text();
 }
 
-// A resumed run has all that it needs in its checkpoint, so it does without a Hub model that it cannot get.
+// A resumed run has all that it needs in its checkpoint, so failing to download its Hub model is not an error.
 bool is_at_hand(const fs::path& path, HubFiles files, const Recipe* resumed, std::error_code& error) {
   try {
     return fs::exists(local_path(path, files), error);
@@ -39,7 +39,8 @@ bool is_at_hand(const fs::path& path, HubFiles files, const Recipe* resumed, std
   }
 }
 
-// With attention that starts from the model's, and that the model can have in every stage.
+// Reads the recipe with the model's attention settings as defaults, and checks that every stage's attention suits the
+// model.
 Recipe read_recipe_for(const Node& root, const ModelConfig& model) {
   Recipe recipe = read_recipe(root, starting_attention(model));
   for (std::size_t number = 0; number < recipe.stages.size(); ++number) {
@@ -91,7 +92,7 @@ std::map<std::string, std::string> vocabulary_keys(const Recipe& recipe, const R
   return {{"vocab_size", std::to_string(tokenizer.vocab_size())}, {"eos_token_id", std::to_string(end_token)}};
 }
 
-// What `auto` chose for a run stays, even if the run goes on on another kind of device.
+// A resumed run keeps the precision that `auto` chose at its start, even on another kind of device.
 void pin_precision(Node& root, const Recipe& resumed) {
   const auto precision = std::ranges::find(root.children, "precision", &Node::key);
   if (precision != root.children.end() && precision->text == "auto")

@@ -1,4 +1,4 @@
-// From a RECIPE argument to a recipe, with the defaults that lie in its model's and its tokenizer's files.
+// Loads the recipe that a RECIPE argument names, with the defaults that come from its model's and tokenizer's files.
 #pragma once
 
 #include <span>

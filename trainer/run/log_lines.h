@@ -1,4 +1,4 @@
-// The logs of a run have a JSON object for each step. An editor or jq may have written them anew.
+// Reads a run's JSONL logs, which hold one object per step. It accepts logs that an editor or jq has reformatted.
 #pragma once
 
 #include <filesystem>

@@ -1,4 +1,4 @@
-// metrics.jsonl: one line a step.
+// metrics.jsonl: one line per training step.
 #pragma once
 
 #include <filesystem>
@@ -19,9 +19,9 @@ class MetricsLog {
   std::string append(const Recipe& recipe, const Cursor& cursor, const StepReport& report, Index peak_bytes);
   // Whether the file ends with the line of the last step done, and that has no validation loss yet.
   bool lacks_validation() const { return lacks_validation_; }
-  // Into that line.
+  // Adds the validation loss to the last line.
   void add_validation(double loss);
-  // To the disk, so that a checkpoint never gets there before the lines of its steps.
+  // Flushes the log to disk. Call it before saving, so that no checkpoint is ever ahead of the log.
   void sync() const { file_.sync(); }
 
  private:

@@ -1,4 +1,4 @@
-// What a run says on standard error.
+// Shows a run's progress on standard error.
 #pragma once
 
 #include <string>
@@ -12,11 +12,12 @@
 
 namespace spantrain::inline run {
 
-// The work that remains if no stage ends early, in tokens of the cursor's stage, whose rate is the one being measured.
-// A token of another stage counts in proportion to its FLOPs.
+// Estimates the remaining work, assuming that no stage ends early. The unit is a token of the current stage, since that
+// is the throughput being measured. Tokens of other stages are weighted by their FLOPs.
 double tokens_left(const Recipe& recipe, const Plan& plan, const Cursor& cursor);
 
-// A live bar on a terminal; elsewhere, a plain line every few seconds. Both show means since the one before.
+// Shows a live bar on a terminal, and otherwise a plain line every few seconds. Figures are means since the last
+// update.
 class Progress {
  public:
   Progress(const Recipe& recipe, const Plan& plan);
@@ -39,7 +40,7 @@ class Progress {
     ExpertLoads expert_loads;
   };
 
-  // On a narrow terminal, those that matter least are left out.
+  // One figure of the progress line. A narrow terminal omits the least important ones.
   struct Figure {
     std::string text;
     int importance;

@@ -28,7 +28,7 @@ bool Results::measure_if_due() {
   return (!validation_is_due() || validate()) && (!evaluation_is_due() || evaluate_on_the_way());
 }
 
-// That of the last step, or at step 0 that of the first.
+// The stage of the last step done, or at step 0 the stage of the first step.
 const Stage& Results::present_stage() const {
   const Cursor& cursor = run_.trainer.cursor();
   return run_.recipe().stages[cursor.step > 0 ? cursor.stage : next_stage(run_.recipe(), cursor).value_or(0)];

@@ -1,4 +1,4 @@
-// What a run makes of its weights: validation losses, evaluations and the export.
+// Validates, evaluates and exports the model during a run and at its end.
 #pragma once
 
 #include "trainer/report/report.h"
@@ -6,16 +6,16 @@
 
 namespace spantrain::inline run {
 
-// The methods are collective. Those that work return whether they came to their end.
+// The methods are collective. measure_if_due() and finish() return false if they were interrupted.
 class Results {
  public:
   Results(RunContext run, Checkpointer& checkpointer, LiveReport& report)
       : run_(run), checkpointer_(checkpointer), report_(report) {}
 
   bool is_due() const { return validation_is_due() || evaluation_is_due(); }
-  // The validation and the evaluation of this step, if it has them and they are not done yet.
+  // Runs this step's validation and evaluation, if they are due and not yet done.
   bool measure_if_due();
-  // The export and the final evaluation, unless the folder has them.
+  // Writes the export and the final evaluation, unless the run folder already has them.
   bool finish();
 
  private:

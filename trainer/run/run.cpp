@@ -32,7 +32,7 @@ RunContext Run::resume() {
 }
 
 bool Run::work() {
-  bool going = results_.measure_if_due();  // the job before may have been stopped in this
+  bool going = results_.measure_if_due();  // the previous job may have stopped during this measurement
   while (going) {
     const std::optional<Index> stage = next_stage(recipe_, cursor());
     if (!stage) break;
@@ -45,7 +45,7 @@ bool Run::work() {
 // Returns whether the stage came to its end.
 bool Run::train_stage(Index stage) {
   announce_stage(stage);
-  on_first_rank_alone([this] { folder_.results().retire_all(); });  // of a run that had ended, and is extended
+  on_first_rank_alone([this] { folder_.results().retire_all(); });  // in case a finished run is extended
   trainer_.enter_stage(stage, job_.plan.stages[stage].recompute);
   StepQueue queue(*job_.inputs.sources[stage], recipe_, stage, cursor());
   Progress progress(recipe_, job_.plan);
@@ -88,7 +88,7 @@ void Run::record(const StepReport& report, Progress& progress) {
   deadline_.note_progress();
   const auto peak_bytes = static_cast<Index>(max_over_ranks(static_cast<double>(memory_use(job_.device).peak)));
   if (is_first_rank()) {
-    // Another job takes the folder only after a far longer silence.
+    // Checking once a second is enough: another job waits much longer before it takes over the lock.
     if (since_claim_check_.seconds() >= 1) {
       folder_.ensure_claimed();
       since_claim_check_ = {};
@@ -114,7 +114,7 @@ void Run::announce_stage(Index stage) const {
                    format_bytes(plan.memory.peak), plan.recompute ? " with recompute" : ""));
 }
 
-// Of this job's steps in it, whether or not they were its last.
+// Reports on the steps that this job did in the stage, whether or not the stage is finished.
 void Run::announce_end_of(Index stage) {
   profile_.checkpoint_seconds = checkpointer_.take_seconds();
   const TimeProfile profile = std::exchange(profile_, {});
@@ -131,7 +131,7 @@ void Run::announce_end_of(Index stage) {
 }
 
 bool Run::must_stop_before(const Stage& stage) const {
-  // In a longer stage than the last step's, a token takes longer: at worst, in proportion.
+  // Time per token grows with the sequence length, at worst in proportion. Assume that for a longer stage.
   const auto length = static_cast<double>(stage.length);
   const double growth = std::max(1.0, length / static_cast<double>(recipe_.stages[cursor().stage].length));
   const double seconds = growth * seconds_per_token_ * length * static_cast<double>(stage.batch);

@@ -1,5 +1,5 @@
-// The training loop of one job: it takes steps until the curriculum ends or something stops it. Every rank has one,
-// and all take the same turns: what one rank alone can know, such as a signal or a file, is agreed on first.
+// The training loop of one job. It takes steps until the last stage ends or the job is stopped. Every rank runs it, and
+// all must take the same branches, so the ranks first agree on anything that only one can see, such as a signal.
 #pragma once
 
 #include "trainer/run/progress.h"
@@ -14,7 +14,7 @@ class Run {
 
   // Returns whether the run is complete, with its export and evaluation. If not, it can be resumed.
   bool work();
-  // In the place of work(), for a job that was stopped before it got here.
+  // Call this instead of work() if the job was told to stop before training began.
   void save() { checkpointer_.save(); }
   const Recipe& recipe() const { return recipe_; }
   const Cursor& cursor() const { return trainer_.cursor(); }
@@ -40,7 +40,7 @@ class Run {
   Results results_;
   Stopwatch since_claim_check_;
   double seconds_per_token_ = 0;
-  TimeProfile profile_;  // since it was last printed; it hears kernels only if the job asks for it
+  TimeProfile profile_;  // since it was last printed; kernels are timed only with --profile
   std::optional<Ceilings> ceilings_;
 };
 

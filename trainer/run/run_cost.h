@@ -1,11 +1,11 @@
-// What a planned run will take of disk and of time.
+// Estimates a run's disk use and training time.
 #pragma once
 
 #include "trainer/step/estimate.h"
 
 namespace spantrain::inline run {
 
-// In bytes, at most: every weight counts as fp32.
+// Upper bounds in bytes: every weight is counted as fp32.
 struct DiskUse {
   Index checkpoint = 0;
   Index checkpoints = 0;  // at one time: those that are kept, the best, and one that is being written
@@ -17,7 +17,7 @@ struct DiskUse {
 
 DiskUse disk_use(const Recipe& recipe, const Plan& plan);
 
-// For all steps of all stages, if each rank that has a sequence computes at this rate.
+// A lower bound on the time of all stages, if each rank that has a sequence computes at this rate.
 double least_seconds(const Recipe& recipe, const Plan& plan, double flops_per_second);
 
 }  // namespace spantrain::inline run

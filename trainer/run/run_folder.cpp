@@ -16,7 +16,7 @@ namespace fs = std::filesystem;
 constexpr const char* kResultFiles[] = {"report.html", kEvaluationsFile,   kValidationsFile,
                                         "before.json", "eval/scores.json", "export/config.json"};
 
-// As recipe_text() lays it out, whichever keys its release had. A comment or an edited layout is a person's.
+// Whether recipe_text() of any release wrote this text. A comment or a different layout means that the user wrote it.
 bool is_resolved_recipe(const std::string& text) {
   try {
     return block_text(parse_yaml(text, "recipe.yaml")) == text;
@@ -25,7 +25,8 @@ bool is_resolved_recipe(const std::string& text) {
   }
 }
 
-// The resolved recipe is about to take its place. A job that is queued again may bring the same one each time.
+// Keeps the user's recipe.yaml before the resolved recipe overwrites it. A requeued job may supply the same file each
+// time.
 void keep_users_recipe(const fs::path& folder) {
   if (!fs::is_regular_file(folder / "recipe.yaml")) return;
   const std::string text = read_bytes(folder / "recipe.yaml");

@@ -1,4 +1,4 @@
-// A run's folder, which only one job at a time may write, and of that job only the first rank.
+// A run's folder. Only one job at a time may write to it, and only from its first rank.
 #pragma once
 
 #include <filesystem>
@@ -25,23 +25,23 @@ class RunFolder {
  public:
   explicit RunFolder(std::filesystem::path path) : path_(std::move(path)) {}
 
-  // Changes nothing. Refuses a folder that cannot be written, one that another job is writing and, unless `resume`,
-  // one that holds a run. Refuses one in which a new run would overwrite the results of something else.
+  // Checks the folder without changing it. Throws if it is not writable, if another job is using it, if it holds a run
+  // and `resume` is false, or if a new run would overwrite results that are not a run's.
   void reserve(bool resume);
   // Refuses to start afresh in the folder of a finished run whose checkpoints are gone.
   void check_no_lost_checkpoints() const;
   bool holds(const std::filesystem::path& checkpoint) const;
-  // Refuses to go on from a checkpoint of one run in the folder of another.
+  // Throws if the checkpoint belongs to a different run than this folder does.
   void check_owner(const std::filesystem::path& checkpoint, const std::string& its_recipe) const;
 
-  // Once the input is known to be good: makes and locks the folder, clears away what killed jobs left half-written,
-  // and writes recipe.yaml. One that a person wrote is kept as recipe.original.yaml.
+  // Creates and locks the folder, removes half-written files of killed jobs, and writes recipe.yaml. A recipe.yaml that
+  // the user wrote is kept as recipe.original.yaml. Call this only after all input has been checked.
   void claim(const std::string& recipe);
-  // Throws if the folder is no longer this job's to write.
+  // Throws if this job has lost the folder's lock.
   void ensure_claimed() const { lock_.value().ensure_held(); }
 
-  // Sets aside the checkpoints, results and log lines of the steps after `step`, so that nothing takes them for the
-  // run's present ones.
+  // Rewinds the run to `step`. Later checkpoints, results and log lines are kept under other names, so that they are
+  // not mistaken for current ones.
   void go_back_to(Index step, Start start) const;
 
   FinalResults results() const { return FinalResults(path_); }

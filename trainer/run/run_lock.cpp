@@ -27,7 +27,7 @@ constexpr std::string_view kLockPrefix = ".lock-";
 // The lines of a lock.
 enum LockLine : std::uint8_t { kHostLine, kProcessLine, kBirthLine, kMachineLine, kInodeLine, kBeatLine };
 
-// Opened anew each time, which is when NFS shows what another machine wrote. Empty if it cannot be read.
+// Reopens the file each time, since NFS shows another machine's writes only then. Empty if the file cannot be read.
 std::string present_text(const fs::path& path) {
   std::string text(4096, '\0');
   text.resize(std::ifstream(path).read(text.data(), std::ssize(text)).gcount());
@@ -40,7 +40,7 @@ std::string host_name() {
   return name.data();
 }
 
-// Where process ids mean the same: one boot of one kernel, and one container.
+// Identifies the kernel boot and the container. Process ids are comparable only within those.
 std::string process_space() {
   std::error_code unknown;
   const std::string boot(trim(present_text("/proc/sys/kernel/random/boot_id")));
@@ -59,7 +59,7 @@ std::optional<std::string> birth_of(Index process) {
   return fields[kState] == "Z" ? "ended" : std::string(fields[kStartTime]);
 }
 
-// It tells a lock from its copy in a copied folder.
+// The inode distinguishes a lock from its copy in a copied run folder.
 std::string inode_of(const fs::path& path) {
   struct stat status {};
   stat(path.c_str(), &status);
@@ -76,7 +76,7 @@ bool keeps_changing(const fs::path& lock, const std::string& text, LockTimes tim
   return false;
 }
 
-// Which job that is, if one that is alive holds `lock`.
+// Describes the job that holds `lock`, if that job is alive.
 std::optional<std::string> living_holder(const fs::path& lock, LockTimes times) {
   const std::string text = present_text(lock);
   std::vector<std::string_view> lines = split(text, "\n");

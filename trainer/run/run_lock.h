@@ -1,7 +1,7 @@
 // One job at a time in a run's folder, on file systems with or without locks of their own.
 //
-// A job holds the folder by a file .lock-N that says which process it is, and whose last line it keeps changing. A job
-// of this machine is alive while its process is. One of another machine is alive while that line changes.
+// The lock is a file .lock-N that identifies the job's process. Its last line is a heartbeat. A job on this machine
+// counts as alive while its process exists, and a job on another machine while its heartbeat keeps changing.
 #pragma once
 
 #include <chrono>
@@ -13,8 +13,8 @@
 namespace spantrain::inline run {
 
 struct LockTimes {
-  std::chrono::milliseconds beat{2000};      // between two changes
-  std::chrono::milliseconds silence{15000};  // after which a job counts as dead
+  std::chrono::milliseconds beat{2000};      // between two heartbeats
+  std::chrono::milliseconds silence{15000};  // without a heartbeat, after which a job counts as dead
 };
 
 class RunLock {
@@ -27,7 +27,7 @@ class RunLock {
 
   // Throws an InputError if another job has come first.
   void take();
-  // Throws if this job stood still for so long that another took it for dead.
+  // Throws if this job has lost the lock, as when it stalled for so long that another job took over.
   void ensure_held() const;
 
  private:

@@ -13,7 +13,7 @@ namespace spantrain::inline run {
 namespace {
 
 constexpr const char* kValidationTag = "validation/loss";
-constexpr double kEventSeconds = 1;  // quicker steps are gathered; a resume makes up for those that a kill loses
+constexpr double kEventSeconds = 1;  // events are written in batches; a resume restores any that a kill loses
 
 double seconds_since_1970() {
   return std::chrono::duration<double>(std::chrono::system_clock::now().time_since_epoch()).count();
@@ -54,7 +54,7 @@ std::string validation_event(double wall_time, Index step, double loss) {
   return std::isfinite(loss) ? scalar_event(wall_time, step, {&scalar, 1}) : "";
 }
 
-// The logs hold no time of day, so the steps are laid end to end, up to now.
+// The logs have no timestamps, so wall times are reconstructed from the steps' durations, ending now.
 std::string events_so_far(std::string_view metrics, std::map<Index, EvaluatedStep> evaluated,
                           const std::map<Index, ValidatedStep>& validated) {
   const std::vector<std::string_view> lines = split(metrics, "\n");

@@ -1,5 +1,5 @@
-// All that a run records of its steps. The three JSONL files are the record, and tensorboard/ mirrors them: each job
-// makes it anew from them, so it cannot disagree with them, however the job before ended.
+// A run's logs. The three JSONL files are the source of truth. Each job rebuilds tensorboard/ from them, so the two
+// agree however the previous job ended.
 #pragma once
 
 #include "trainer/run/metrics.h"
@@ -11,7 +11,7 @@ namespace spantrain::inline run {
 
 class RunLog {
  public:
-  // Drops whatever is of the steps after `last_step`. That is -1 for a run that starts afresh.
+  // Drops the entries after `last_step`, which is -1 for a new run.
   RunLog(const std::filesystem::path& run, Index last_step);
   ~RunLog();
   RunLog(const RunLog&) = delete;
@@ -19,7 +19,7 @@ class RunLog {
 
   // `cursor` is the one after the step.
   void add_step(const Recipe& recipe, const Cursor& cursor, const StepReport& report, Index peak_bytes);
-  // Of the last step done, which may be step 0.
+  // `step` is the last step done, which may be step 0.
   void add_validation(Index step, const ValidatedStep& result);
   void add_evaluation(Index step, const EvaluatedStep& result);
 
@@ -42,7 +42,7 @@ class RunLog {
   MetricsLog metrics_;
   ScoreLog scores_;
   ValidationLog validations_;
-  std::optional<GrowingFile> events_;  // none once it has failed, which is no reason to end a run
+  std::optional<GrowingFile> events_;  // empty after a write error, which does not stop the run
   std::vector<WaitingStep> waiting_;   // for TensorBoard
   Stopwatch since_events_;
 };

@@ -38,7 +38,8 @@ SavedState load_state(const Checkpoint& checkpoint) {
     throw InputError("{}: cannot read the trainer's state: {}", path, error.what());
   }
   for (const Index count : {state.cursor.stage_steps, state.cursor.skips_in_a_row})
-    require(count >= 0 && count <= checkpoint.step, "{}: the trainer's state does not fit its step", path);
+    require(count >= 0 && count <= checkpoint.step,
+            "{}: the trainer's state does not fit its step, so the checkpoint is damaged; use another one", path);
   return state;
 }
 

@@ -14,7 +14,7 @@ namespace spantrain::inline run {
 struct EvaluatedStep {
   double score = 0;
   double exact = 0;
-  std::string grid;  // what was asked: only the scores of one grid can be compared
+  std::string grid;  // from describe_grid(); only scores with the same grid are comparable
 };
 
 class ScoreLog {
@@ -22,12 +22,13 @@ class ScoreLog {
   // Drops the steps after `last_step`.
   ScoreLog(std::filesystem::path path, Index last_step);
 
-  // In the place of any earlier one of that step.
+  // Replaces any earlier entry for that step.
   void add(Index step, const EvaluatedStep& result);
   const std::map<Index, EvaluatedStep>& steps() const { return steps_; }
-  // Whether the step has a score on the grid of the newest one.
+  // Whether the step has a score that is comparable with the newest score.
   bool competes(Index step) const;
-  // Among the steps that compete and are `at_hand`: the highest score, then the most exact matches, then the latest.
+  // The best of the steps for which competes() and `at_hand` are true: the highest score, then the most exact matches,
+  // then the latest.
   std::optional<Index> best(const std::function<bool(Index step)>& at_hand) const;
 
  private:

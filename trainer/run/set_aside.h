@@ -6,14 +6,14 @@
 
 namespace spantrain::inline run {
 
-// `path`.`why`, or else `path`.`why`-2 and so on: the first of these that is free.
+// Returns the first unused name among PATH.WHY, PATH.WHY-2 and so on.
 std::filesystem::path unused_name(const std::filesystem::path& path, std::string_view why = "superseded");
 
-// These two say what they did. `what` is the subject of that sentence.
+// Both functions below print the new name, in a message that starts with `what`.
 
-// Of a link to a folder, the folder is renamed, and an empty one takes its place.
+// Renames `path`. If it is a link to a folder, the target is renamed, and an empty folder takes its place.
 void set_aside(const std::filesystem::path& path, std::string_view what, std::string_view why = "superseded");
-// For a file that is about to lose some of its content.
+// Copies a file that is about to lose some of its content.
 void copy_aside(const std::filesystem::path& file, std::string_view what, std::string_view why = "superseded");
 
 }  // namespace spantrain::inline run

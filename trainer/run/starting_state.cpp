@@ -30,7 +30,8 @@ SavedState state_with(const Node& root, std::span<const std::string> sets, const
   return state;
 }
 
-// For a run without the fingerprint, by its stages. The same `sets` go over both, so an override tells nothing.
+// For a run without that fingerprint, compares the stages. `sets` is applied to both recipes, so overrides do not count
+// as differences.
 bool began_with(const Node& shipped, const Node& stored, std::span<const std::string> sets, const SavedState& saved) {
   std::optional<SavedState> own;
   try {

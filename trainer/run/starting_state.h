@@ -1,4 +1,4 @@
-// Which recipe a job follows, and from which place in it.
+// Decides which recipe a job follows, and at which step it starts.
 #pragma once
 
 #include <optional>
@@ -14,9 +14,9 @@ struct StartingState {
   bool has_starting_model;  // whether model.from still holds what the run began with
 };
 
-// The recipe of that path or name with `sets` applied, at the place of the checkpoint if there is one. Refuses changes
-// to the keys that shaped the steps done. If a shipped recipe is no longer what the run began with, the recipe that
-// the checkpoint stores takes its place.
+// Loads the recipe, applies `sets`, and takes the cursor from the checkpoint, if any. Throws if a recipe key that
+// affected the steps already done has changed. If a shipped recipe has changed since the run began, the recipe stored
+// in the checkpoint is used instead.
 StartingState starting_state(const std::string& path_or_name, std::span<const std::string> sets,
                              const std::optional<Checkpoint>& checkpoint);
 

@@ -18,8 +18,8 @@ struct TaggedScalar {
 // The record of one step's scalars. `wall_time` is in seconds since 1970.
 std::string scalar_event(double wall_time, Index step, std::span<const TaggedScalar> scalars);
 
-// Writes a new file of these records and returns its path. The files that it wrote in `folder` before are emptied. A
-// TensorBoard that is running moves on to the new one, and forgets what it read in the others.
+// Writes these records to a new event file, empties the earlier event files that it wrote in `folder`, and returns the
+// new path. A running TensorBoard switches to the new file, and discards what it read from the old ones.
 std::filesystem::path start_event_file(const std::filesystem::path& folder, double wall_time, std::string_view records);
 
 }  // namespace spantrain::inline run

@@ -13,7 +13,7 @@ namespace spantrain::inline run {
 
 struct ValidatedStep {
   double loss = 0;
-  std::string rows;  // what it was measured on: only losses on the same rows can be compared
+  std::string rows;  // identifies the validation rows; only losses on the same rows are comparable
 };
 
 class ValidationLog {
@@ -21,12 +21,12 @@ class ValidationLog {
   // Drops the steps after `last_step`.
   ValidationLog(std::filesystem::path path, Index last_step);
 
-  // In the place of any earlier one of that step.
+  // Replaces any earlier entry for that step.
   void add(Index step, const ValidatedStep& result);
   const std::map<Index, ValidatedStep>& steps() const { return steps_; }
-  // Whether the step has a loss on the rows of the newest one.
+  // Whether the step has a loss that is comparable with the newest loss.
   bool competes(Index step) const;
-  // Among the steps that compete and are `at_hand`: the lowest finite loss, then the latest.
+  // The best of the steps for which competes() and `at_hand` are true: the lowest finite loss, then the latest.
   std::optional<Index> best(const std::function<bool(Index step)>& at_hand) const;
 
  private:

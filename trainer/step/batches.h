@@ -1,4 +1,4 @@
-// From samples to the batches of a step, made ahead of the step that needs them.
+// Builds each step's batches from samples, and prefetches them on a background thread.
 #pragma once
 
 #include <condition_variable>
@@ -22,13 +22,13 @@ struct StepData {
   Index supervised_tokens = 0;
   Index needle_tokens = 0;  // the supervised tokens of the samples that have a needle
   std::vector<Batch> micro_batches;
-  double seconds = 0;  // that making it took a core, if it came from a queue
+  double seconds = 0;  // the CPU time taken to build it, if it came from a StepQueue
 };
 
 void append_sample(Batch& batch, const TrainingSample& sample);
 
-// A pure function of its arguments. The step takes the samples from `first_sample` on, and the ranks share them
-// out in order. If they do not come out even, the first ranks have one more.
+// Builds this rank's part of the step that starts at sample `first_sample`. The ranks take consecutive samples; if the
+// batch does not divide evenly, the first ranks get one more. The result depends only on the arguments.
 StepData make_step_data(const SampleSource& source, const Stage& stage, std::uint64_t seed, Index first_sample,
                         const World& ranks = world());
 
@@ -38,7 +38,7 @@ class StepQueue {
   // `source` and `recipe` must outlive the queue.
   StepQueue(const SampleSource& source, const Recipe& recipe, Index stage, const Cursor& cursor);
 
-  // Throws what making that step's data threw.
+  // Returns the next step's data, or rethrows the error from building it.
   StepData next();
 
  private:

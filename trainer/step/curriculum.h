@@ -1,4 +1,4 @@
-// Where a run is in its recipe, and what follows from that: the learning rate and the end of a stage.
+// Tracks a run's progress through its stages, and derives the learning rate and the end of each stage.
 #pragma once
 
 #include <deque>
@@ -7,7 +7,7 @@
 
 namespace spantrain::inline step {
 
-// What `until` looks at.
+// The metrics of one step that a stage's `until` goals are checked against.
 struct StepScore {
   double loss = 0;
   double accuracy = 0;
@@ -18,14 +18,14 @@ struct StepScore {
   StepScore& operator+=(const StepScore& other);
 };
 
-// It describes only steps that are done, so a recipe may still change what comes after them.
+// A run's progress. It describes only finished steps, so the rest of the recipe may change on resume.
 struct Cursor {
   Index step = 0;
   Index samples = 0;
-  Index stage = 0;               // that of the last step
-  Index stage_steps = 0;         // done in it
-  std::deque<StepScore> recent;  // the last scores of those, as many as the stage's `until` needs
-  Index skips_in_a_row = 0;      // of the last steps
+  Index stage = 0;               // the stage of the last step
+  Index stage_steps = 0;         // steps done in that stage
+  std::deque<StepScore> recent;  // that stage's latest scores, as many as its `until` needs
+  Index skips_in_a_row = 0;      // consecutive skipped steps, up to the last step
 
   Index steps_done_in(Index some_stage) const { return some_stage == stage ? stage_steps : 0; }
   // A skipped step has no score. It uses up its samples and its place in the schedule like any other.
@@ -36,8 +36,8 @@ bool goals_reached(const Recipe& recipe, const Cursor& cursor);
 // The stage of the next step; nothing after the last.
 std::optional<Index> next_stage(const Recipe& recipe, const Cursor& cursor);
 
-// For a stage's step, from 0: a straight rise that reaches lr in `warmup` steps, then a decay that reaches
-// min_lr_ratio x lr at the last.
+// The learning rate at a step of the stage, counted from 0. It warms up linearly to lr, then follows the schedule,
+// whose decay reaches min_lr_ratio x lr at the last step.
 double learning_rate(const Stage& stage, Index stage_step);
 
 // A step's sequences times their mean length.

@@ -1,4 +1,4 @@
-// What each stage will cost, known before any weight is loaded.
+// Estimates each stage's tokens, FLOPs and memory, before any weight is loaded.
 #pragma once
 
 #include <optional>
@@ -24,7 +24,7 @@ struct StagePlan {
 struct Plan {
   Index parameters = 0;          // at the end of the run, without adapters or the routers' biases
   Index trained_parameters = 0;  // in the stage that trains the most, with adapters
-  Index budget = 0;              // bytes a rank
+  Index budget = 0;              // bytes per rank
   int ranks = 1;
   Sharding sharding = Sharding::none;
   std::vector<StagePlan> stages;
@@ -36,11 +36,11 @@ struct Plan {
 // The share of a device's memory that one rank's tensors may take, with so many ranks on the machine.
 Index memory_budget(Device device, int local_ranks = world().local_size);
 
-// Makes a dry run of each stage's largest micro-batch on the meta device. `sources` tell how many rows
-// carry loss; for a null one, that is a typical answer's, or all with a file. Refuses a tuning that does not suit the
-// model, or that leaves a stage nothing to train. What the recipe leaves to it is the lightest that fits, or else
-// whatever needs least memory. `validations` has the rows of each stage that validates, which may need more than a
-// step.
+// Makes a dry run of each stage's largest micro-batch on the meta device. `sources` tell how many positions carry loss;
+// a null source counts as a typical answer, or as every position if the stage reads a file. Throws if `freeze` or
+// `lora` does not suit the model, or leaves a stage nothing to train. Where the recipe says `auto`, it picks the least
+// sharding and recomputation that fit, or else whatever needs least memory. `validations` has the rows of each stage
+// that validates, since validation may need more memory than a step.
 Plan make_plan(const Recipe& recipe, const ModelConfig& config,
                std::span<const std::shared_ptr<const SampleSource>> sources, Index budget, int ranks = 1,
                const std::map<Index, RowCounts>& validations = {});
@@ -51,7 +51,7 @@ Sharding agreed_sharding(const Plan& plan);
 // A warning, if some stage has fewer sequences than there are ranks.
 std::optional<std::string> idle_ranks(const Recipe& recipe, const Plan& plan);
 
-// What takes the memory of a stage that does not fit, and what to change.
+// For a stage that does not fit: a message that says what uses the memory, and what to change.
 std::string explain_misfit(const Recipe& recipe, const Plan& plan, Index stage);
 
 }  // namespace spantrain::inline step

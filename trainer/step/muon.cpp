@@ -13,7 +13,7 @@ namespace {
 
 Tensor as_one_row(const Tensor& x) { return x.reshaped(1, x.size()); }
 
-// y = keep y + share x, spoiling x.
+// y = keep * y + share * x. Overwrites x.
 void blend(const Tensor& y, double keep, const Tensor& x, double share) {
   kernels::scale(y, static_cast<float>(keep), y);
   kernels::scale(x, static_cast<float>(share), x);
@@ -51,7 +51,7 @@ void orthogonalise(Tensor& x, Tensor& spare) {
   }
 }
 
-// Advances the moments, and writes the owned part of the momentum that looks a step ahead.
+// Updates the moments, and writes this rank's part of the Nesterov momentum.
 void nesterov_momentum(const kernels::AdamWStep& step, const MuonMatrix& matrix, const Tensor& momentum) {
   kernels::scale(matrix.gradients, static_cast<float>((1 - step.beta1) * step.gradient_scale), momentum);
   kernels::AdamWStep moments_only = step;

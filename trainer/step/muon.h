@@ -1,4 +1,4 @@
-// Muon (Jordan et al., 2024): a matrix moves along its momentum, with every singular value of that brought near 1.
+// Muon (Jordan et al., 2024) updates a matrix with its orthogonalized momentum, whose singular values are all near 1.
 #pragma once
 
 #include "autograd/tensor.h"
@@ -6,7 +6,7 @@
 
 namespace spantrain::inline step {
 
-// What a rank has of an fp32 matrix that is being trained.
+// This rank's shard of a trainable fp32 matrix.
 struct MuonMatrix {
   Index rows;
   Index columns;
@@ -19,7 +19,7 @@ struct MuonMatrix {
   Tensor second_moment;
 };
 
-// The moments m and v, and the gradients g, fare as in kernels::adamw_update, so that a later stage can go on with
+// The moments m and v, and the gradients g, are treated as in kernels::adamw_update, so a later stage can switch to
 // AdamW. With U S V^T = beta1 m + (1 - beta1) g:
 //   w = w (1 - lr decay) - lr 0.2 sqrt(max(rows, columns)) U V^T
 // U V^T is the estimate of five Newton-Schulz steps. Its factor makes a step about as large as AdamW's at the same lr.

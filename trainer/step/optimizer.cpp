@@ -14,7 +14,8 @@
 namespace spantrain::inline step {
 namespace {
 
-// Not the embedding or the head, whose rows belong to single tokens.
+// Whether this is a matrix inside a layer. That excludes the embedding and the output head, whose rows belong to single
+// tokens.
 bool is_hidden_matrix(const Parameter& parameter) {
   return (parameter.role == ParameterRole::matrix || parameter.role == ParameterRole::search) &&
          name_matches("layers", parameter.name);
@@ -62,7 +63,8 @@ double Optimizer::gradient_norm() const {
   return std::sqrt(sum);
 }
 
-// The device's sum clears a sound tensor. It may also overflow on large elements, so the host has the last word.
+// A finite sum of squares on the device proves the tensor finite. The sum can also overflow on large finite elements,
+// so otherwise the host checks each element.
 bool Optimizer::is_finite(const Tensor& tensor) const {
   return tensor.size() == 0 || std::isfinite(sum_of_squares({&tensor, 1})) ||
          std::ranges::all_of(tensor.download(), [](float value) { return std::isfinite(value); });
@@ -106,7 +108,7 @@ void Optimizer::clear_gradients() {
 }
 
 std::optional<std::string> Optimizer::first_non_finite() const {
-  // One sum clears them all, and the host waits for a GPU only once.
+  // One finite sum proves all tensors finite, and the host waits for the GPU only once.
   std::vector<Tensor> all;
   for (const Slot& slot : slots_) all.insert(all.end(), {slot.weights, slot.first, slot.second, slot.gradients});
   const bool all_finite = std::isfinite(sum_of_squares(all));

@@ -16,21 +16,21 @@ namespace spantrain::inline step {
 // For a model that is spread over ranks, gradient_norm(), update() and first_non_finite() are collective.
 class Optimizer {
  public:
-  // Gives `model`, which must outlive the optimizer, its gradients. Frozen parameters get no moments.
+  // Allocates the gradients of `model`, which must outlive the optimizer. Frozen parameters get no moments.
   explicit Optimizer(Model& model);
 
   double gradient_norm() const;
   // Updates the parameters that are being trained, and clears their gradients. Vectors get no weight decay.
   void update(const OptimizerRecipe& settings, double lr, double gradient_norm, bool search_only = false);
 
-  // In place of an update.
+  // Call this instead of update() for a skipped step.
   void clear_gradients();
 
   // Names the first tensor with an element that is not finite. Weights and moments are looked at before gradients,
   // and frozen weights not at all.
   std::optional<std::string> first_non_finite() const;
 
-  // Of the parameters that have been updated. The result reads from this optimizer.
+  // The moments of the parameters that have been updated. The result refers to this optimizer's tensors.
   std::vector<StoredMoments> moments() const;
   void load_moments(const std::vector<StoredMoments>& moments);
 
@@ -43,7 +43,7 @@ class Optimizer {
     Tensor first;
     Tensor second;
     Tensor rounded;     // the bf16 copy of the weights, if there is one
-    Index updates = 0;  // a search query's count starts late
+    Index updates = 0;  // per parameter, since the search may start training in a later stage
   };
 
   void add_slots(ParameterGroup& group, Index flat_number);
@@ -51,7 +51,7 @@ class Optimizer {
   bool is_finite(const Tensor& tensor) const;
 
   Model& model_;
-  std::vector<Tensor> gradient_parts_;  // no element is in those of two ranks
+  std::vector<Tensor> gradient_parts_;  // each element belongs to exactly one rank
   std::vector<Slot> slots_;
   Tensor sum_of_squares_;
 };

@@ -1,4 +1,4 @@
-// What --profile prints: where the time of some steps went, by kernel, beside what the machine can do.
+// The table that --profile prints: the time spent in each kernel, beside the machine's peak FLOP/s and bandwidth.
 #pragma once
 
 #include <string>
@@ -12,16 +12,16 @@ struct Ceilings {
   double bytes_per_second;  // of a sum of two matrices that fit no cache
 };
 
-// Of square matrices with so many rows.
+// Measures the FLOP/s of a product of two [side, side] matrices.
 double product_flops_per_second(Device device, DType precision, Index side);
 // Takes about a second.
 Ceilings measure_ceilings(Device device, DType precision);
 
 struct TimeProfile {
   Index steps = 0;
-  double step_seconds = 0;  // the kernels' and all between them
+  double step_seconds = 0;  // in kernels and between them
   KernelProfile kernels;
-  // Beside the steps. Data is made on a thread of its own.
+  // Time that step_seconds does not include. Data is built on a background thread.
   double data_seconds = 0;
   double logging_seconds = 0;
   double checkpoint_seconds = 0;

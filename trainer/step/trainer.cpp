@@ -17,7 +17,7 @@ void add(StepResult& sum, const StepResult& part) {
   add_loads(sum.experts.loads, part.experts.loads);
 }
 
-// In one message. Counts are exact as doubles.
+// Sums the result over all ranks in one all-reduce. Doubles hold the counts exactly.
 void add_other_ranks(StepResult& sum) {
   const std::vector<double*> reals{&sum.loss, &sum.routing.loss, &sum.experts.balance_loss};
   std::vector<Index*> counts{&sum.correct, &sum.routing.searches, &sum.routing.hits};
@@ -66,7 +66,7 @@ void Trainer::enter_stage(Index stage, bool recompute) {
   model_.set_attention(recipe_.stages[stage].attention.settings, recipe_.seed);
 }
 
-// Leaves the gradients of all ranks' batches with the optimizer.
+// Runs forward and backward on the micro-batches, and leaves the gradients summed over all ranks for the optimizer.
 std::optional<StepResult> Trainer::accumulate(std::span<const Batch> batches,
                                               const std::function<bool()>& interrupted) {
   const Index rounds = std::lround(max_over_ranks(static_cast<double>(batches.size())));
@@ -124,7 +124,7 @@ StepReport Trainer::report_of(const StepResult& sum, double supervised_tokens, d
   report.score = {sum.loss / supervised_tokens, static_cast<double>(sum.correct) / supervised_tokens,
                   sum.routing.searches, sum.routing.hits};
   if (options_.router_loss != RouterLoss::none) report.router_loss = sum.routing.loss / routed_tokens;
-  if (options_.router_only) {  // nothing was predicted, so the router's own figures stand for both
+  if (options_.router_only) {  // no token was predicted, so report the search's loss and hit rate
     report.score.loss = *report.router_loss;
     report.score.accuracy = report.score.searches > 0 ? report.score.hit_rate() : 0;
     return report;
@@ -135,7 +135,7 @@ StepReport Trainer::report_of(const StepResult& sum, double supervised_tokens, d
   return report;
 }
 
-// The figures are sums over all ranks, which therefore all decide alike.
+// The losses and the norm are summed over all ranks, so every rank makes the same decision.
 std::optional<std::string> Trainer::find_non_finite(const StepReport& report) const {
   const std::pair<double, const char*> figures[] = {{report.score.loss, "the loss"},
                                                     {report.router_loss.value_or(0), "the router loss"},

@@ -17,31 +17,31 @@ struct StepReport {
   Index tokens = 0;
   StepScore score;
   std::optional<double> router_loss;
-  std::optional<double> balance_loss;  // a sequence's, summed over layers
+  std::optional<double> balance_loss;  // per sequence, summed over layers
   ExpertLoads expert_loads;
   double lr = 0;
   double gradient_norm = 0;
-  double seconds = 0;  // left to the caller, who also waits for the data
+  double seconds = 0;  // set by the caller, so that it includes waiting for data
   // For a step that was skipped: what was not finite, such as "the gradient of lm_head.weight".
   std::optional<std::string> non_finite;
 };
 
 StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recompute);
 
-// Runs on all ranks. step(), mean_loss() and ensure_finite() are collective: they return or throw the same on every
-// rank, and are interrupted on all if `interrupted`, which speaks for this rank alone, says so on one.
+// Every rank has a Trainer. step(), mean_loss() and ensure_finite() are collective: they return the same result, or
+// throw, on every rank. If `interrupted` returns true on any rank, all ranks stop.
 class Trainer {
  public:
-  // Whatever `start` lacks, be it all weights or only adapters, is drawn from the recipe's seed. `recipe` must
-  // outlive the trainer.
+  // Weights that `start` lacks (all of them, or only the adapters) are initialized from the recipe's seed. `recipe`
+  // must outlive the trainer.
   Trainer(const Recipe& recipe, const StoredModel& start, Device device, Sharding sharding = Sharding::none);
   // For a `start` that came from a checkpoint.
   void resume(const Cursor& cursor, const std::vector<StoredMoments>& moments);
 
-  // The steps that follow are of this stage.
+  // Applies this stage's settings to the following steps.
   void enter_stage(Index stage, bool recompute);
-  // If a loss or a gradient is not finite, the step is skipped: only the cursor moves. If `interrupted` says so between
-  // two micro-batches, returns nothing and changes nothing.
+  // Takes one optimizer step. If a loss or a gradient is not finite, the step is skipped and only the cursor advances.
+  // If `interrupted` returns true between two micro-batches, returns nothing and changes nothing.
   std::optional<StepReport> step(const StepData& data, const std::function<bool()>& interrupted = {});
   // The mean loss over the supervised tokens of `count` batches, which the ranks share out. Returns nothing if
   // `interrupted` says so before one.
@@ -49,7 +49,7 @@ class Trainer {
                                   const std::function<bool()>& interrupted) const;
   // Throws if the last update overflowed.
   void ensure_finite() const;
-  // Throws if `last` makes too many skipped steps in a row.
+  // Throws if `last` was skipped, and the number of consecutive skipped steps has reached stop_after_skips.
   void ensure_few_skips(const StepReport& last) const;
 
   Model& model() { return model_; }
