@@ -16,7 +16,7 @@
 namespace spantrain::testing {
 namespace {
 
-// A dense stage, and then a Superlinear one.
+// A dense stage, one for the search alone, and a Superlinear one.
 constexpr const char* kFamilyRecipe = R"(
 model: {from: base}
 attention: {kind: superlinear, window: 24, router_loss: needle}
@@ -24,7 +24,8 @@ data: {haystack: prose.txt, words: {adjectives: adjectives.txt, nouns: nouns.txt
 optimizer: {lr: 0.01, warmup: 1, weight_decay: 0.1}
 stages:
   - {length: 320, steps: 1, batch: 2, micro_batch: 1, attention: {kind: dense}}
-  - {length: 320, steps: 2, batch: 2, micro_batch: 1}
+  - {length: 320, steps: 1, batch: 2, micro_batch: 1, attention: {router_only: true}}
+  - {length: 320, steps: 1, batch: 2, micro_batch: 1}
 )";
 
 struct FamilyProject : Project {

@@ -5,6 +5,7 @@
 #include <map>
 #include <set>
 
+#include "kernels/profile.h"
 #include "trainer/step/estimate.h"
 #include "trainer/step/flops.h"
 #include "trainer/step/trainer.h"
@@ -65,6 +66,52 @@ struct Training {
   Recipe recipe;
   Trainer trainer;
 };
+
+// The first sample has needles, and the others are plain text with loss on every token.
+struct MostlyText : RandomSamples {
+  TrainingSample sample(Index number, Index length) const override {
+    TrainingSample sample = RandomSamples::sample(number, length);
+    if (number == 0) return sample;
+    sample.supervised.clear();
+    for (Index position = 1; position < std::ssize(sample.tokens); ++position)
+      sample.supervised.push_back({position, {}});
+    return sample;
+  }
+};
+
+TEST_CASE("rows of plain text neither dilute the needle loss nor cost it any work") {
+  const auto step_of = [](Index batch, Index first_sample) {
+    Training training(fmt::format("[{{length: 48, steps: 1, batch: {}, attention: {{router_only: true}}}}]", batch));
+    training.trainer.enter_stage(0, false);
+    KernelProfile profile;
+    const ProfileListener listener(profile);
+    const StepReport report =
+        training.trainer.step(make_step_data(MostlyText(), training.recipe.stages[0], 1, first_sample)).value();
+    return std::pair(report, profile.contains("router_loss"));
+  };
+  const auto [alone, alone_was_judged] = step_of(1, 0);
+  const StepReport mixed = step_of(4, 0).first;
+  CHECK(alone_was_judged);
+  CHECK(*alone.router_loss > 0.1);
+  CHECK(*mixed.router_loss == Approx(*alone.router_loss));
+  CHECK(mixed.gradient_norm == Approx(alone.gradient_norm));
+
+  const auto [text, text_was_judged] = step_of(3, 1);
+  CHECK(*text.router_loss == 0);
+  CHECK_FALSE(text_was_judged);
+}
+
+TEST_CASE("a router_only stage moves the search queries and nothing else, whatever the momentum and decay") {
+  Training training(
+      "[{length: 48, steps: 1, batch: 2}, {length: 48, steps: 1, batch: 2, attention: {router_only: true}, "
+      "optimizer: {weight_decay: 0.1}, moe: {bias_rate: 0.1}}]");
+  training.step();
+  const Weights before = training.weights();
+  const StepReport report = training.step();
+  CHECK(report.score.loss == *report.router_loss);
+  for (const auto& named : training.weights())
+    CHECK_MESSAGE((named.second != before.at(named.first)) == name_matches("search_proj", named.first), named.first);
+}
 
 TEST_CASE("1x8, 2x4, 8x1 and an uneven split take the same steps, with answers of unequal length") {
   const auto stages = [](int micro) {
