@@ -13,7 +13,7 @@
 namespace spantrain::ops {
 namespace {
 
-// Without reaches, if there is no geometry.
+// The `places` table of the queries. It has no reaches if `geometry` is null.
 Tensor place_table(std::span<const QueryPlace> queries, const SpanGeometry* geometry, Index level, Device device) {
   std::vector<Index> table;
   table.reserve(queries.size() * kernels::kPlaceColumns);
@@ -96,7 +96,7 @@ kernels::AttentionInputs sink_inputs(const Tensor& q, const Tensor& k, const Ten
   return {q, k, v, routing.sink_ranges, q.columns() / routing.heads, routing.sinks};
 }
 
-// Makes each window's part that of the window and the sinks together.
+// Attends to the sinks, and merges the result into each window's part.
 void attend_to_sinks(const kernels::AttentionInputs& in, const Tensor& parts, const Tensor& lse) {
   const Tensor sink_parts = parts.sibling(parts.rows(), in.q.columns);
   const Tensor sink_lse = lse.sibling(lse.rows(), in.heads());
@@ -205,7 +205,7 @@ Variable attend(Tape& tape, const AttentionQueries& q, const Variable& k, const 
                                    d_scores);
     if (gated) routing.scores.gradient->commit(d_scores);
 
-    // The parts are spent, and just the size that the kernel needs for scratch.
+    // The parts are no longer needed, so the kernel reuses them as scratch, which has the same size.
     const Tensor d_q = q.of_ranges.gradient->target();
     kernels::range_attention_backward(in, repeat_columns(gradient, in.head_dim, in.heads() / heads), weighted_lse,
                                       row_term,

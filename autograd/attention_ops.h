@@ -10,7 +10,7 @@
 
 namespace spantrain::ops {
 
-// Where a query stands.
+// The location of a query in the packed batch and in its own sequence.
 struct QueryPlace {
   Index own_key;   // the row of its key
   Index position;  // in its sequence
@@ -18,15 +18,15 @@ struct QueryPlace {
 
 // The integer tables that the attention kernels work from.
 struct QueryLayout {
-  // Dense attention without `spans`.
+  // A null `spans` gives dense attention.
   QueryLayout(std::span<const QueryPlace> queries, const SpanSettings* spans, Index head_count, Index head_size,
               Device device);
 
-  // How many search queries it takes: none if no query has an anchor to choose.
+  // The number of search levels, each of which needs a search query: 0 if no query has an anchor to choose.
   Index levels() const { return top_k == 0 ? 0 : 1 + std::ssize(further); }
   // kernels::key_ranges, for rows of `places` or of a further level's. Spans may hold the sinks.
   Tensor ranges(const Tensor& level_places, const Tensor& anchors) const;
-  // The same as attention reads them: spans start after the sinks.
+  // The ranges that attention reads: as ranges(), but spans start after the sinks.
   Tensor attended_ranges(const Tensor& level_places, const Tensor& anchors) const;
 
   struct Level {
@@ -46,11 +46,11 @@ struct QueryLayout {
   Tensor offsets;
   std::vector<SpanGeometry::Cell> cells;  // one for each offset
   Index sinks = 0;                        // 0 also if every window holds them
-  Tensor sink_ranges;                     // [R, H 2], with sinks: those that a query's window lacks
+  Tensor sink_ranges;                     // [R, H 2], with sinks: the sinks outside a query's window
   std::vector<Level> further;             // from level 2 on
 };
 
-// One for each level of the search, each [R, H D].
+// The search's queries: one matrix for each level, each [R, H D].
 struct SearchQueries {
   SearchQueries() = default;
   SearchQueries(Variable only) : levels{std::move(only)} {}
@@ -70,12 +70,13 @@ struct Routing {
   Variable scores;  // likewise
   Tensor ranges;
   Tensor sink_ranges;  // undefined without sinks
-  Index window;        // the most keys of one
+  Index window;        // the most keys in a window
   Index widest_span;
   Index sinks;
 };
 
-// Neither input is touched when layout.top_k is 0.
+// Runs the search, and returns the keys that each head will read. If layout.top_k is 0, it reads neither `search_q` nor
+// `k`.
 Routing route(Tape& tape, const SearchQueries& search_q, const Variable& k, const QueryLayout& layout);
 
 // The queries with which a head reads its ranges and its sinks. They differ under shifted positions.

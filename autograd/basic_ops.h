@@ -13,7 +13,7 @@ Variable add(Tape& tape, const Variable& a, const Variable& b);
 
 Variable scaled(Tape& tape, const Variable& x, float factor);
 
-// Rows `ids` of `table`: an embedding, or a choice of activations.
+// Gathers the rows `ids` of `table`, like torch.index_select. The table is an embedding or a matrix of activations.
 Variable pick_rows(Tape& tape, const Variable& table, std::span<const Index> ids);
 // The same for ids [n, 1] on the device.
 Variable pick_rows(Tape& tape, const Variable& table, const Tensor& ids);
@@ -21,7 +21,7 @@ Variable pick_rows(Tape& tape, const Variable& table, const Tensor& ids);
 // pick_rows for token ids. As in PyTorch's nn.Embedding, looking up the token `padding` gives its row no gradient.
 Variable embedding(Tape& tape, const Variable& table, std::span<const Index> tokens, std::optional<Index> padding);
 
-// Adjacent blocks of columns, without a copy in either pass. No later op may use `whole`.
+// Splits `whole` into adjacent blocks of columns, without a copy in either pass. No later op may use `whole`.
 std::vector<Variable> split(Tape& tape, const Variable& whole, std::initializer_list<Index> widths);
 
 // The result has x's type, unless another is given.

@@ -10,7 +10,7 @@
 namespace spantrain::ops {
 namespace {
 
-// A dry run chooses nothing, so it deals the choices out evenly.
+// A dry run has no real routing, so it assumes that the experts have equal loads.
 std::vector<Index> read_loads(const Tensor& loads, Index choices) {
   if (loads.device() != Device::meta) return loads.download_indices();
   std::vector<Index> even(loads.size(), choices / loads.size());

@@ -13,7 +13,7 @@ HeadScores score_head(const Variable& hidden, const Head& head, Index vocabulary
   const Region region("head");
   const Index rows = hidden.value.rows();
   const Device device = hidden.value.device();
-  // Enough rows to repay reading the weight, and else logits that stay in cache.
+  // A chunk's logits should stay in cache, but it needs enough rows to amortise reading the weight.
   const Index chunk = chunk_size(device, std::max<Index>((Index{1} << 20) / vocabulary, 256));
   const Tensor wanted = Tensor::of_indices(targets, 1, device);
   HeadScores result{Tensor(rows, 2, DType::fp32, device), {}};

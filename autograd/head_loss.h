@@ -1,4 +1,4 @@
-// The language-model head and its cross-entropy, a chunk of rows at a time: all logits never exist at once.
+// The language-model head and its cross-entropy, a chunk of rows at a time: the full matrix of logits is never stored.
 #pragma once
 
 #include <span>
@@ -14,15 +14,15 @@ struct HeadLoss {
   std::vector<float> logits;
 };
 
-// From some rows of hidden [n, C] to their fp32 logits.
+// Maps a chunk of hidden states [n, C] to its fp32 logits.
 using Head = std::function<Variable(Tape&, const Variable&)>;
 
-// A head's work once it is queued.
+// The results of score_head(), which the device may still be computing.
 struct HeadScores {
   Tensor by_row;  // [n, 2], as cross_entropy writes them
   std::vector<float> logits;
 
-  // Waits for the device.
+  // Waits for the device, and sums over the rows.
   HeadLoss total() &&;
 };
 
@@ -31,7 +31,7 @@ struct HeadScores {
 HeadScores score_head(const Variable& hidden, const Head& head, Index vocabulary, std::span<const Index> targets,
                       double scale, bool keep_logits);
 
-// Both steps, for a caller with nothing to queue between them.
+// score_head() and then total(), for a caller with nothing to queue between them.
 inline HeadLoss head_loss(const Variable& hidden, const Head& head, Index vocabulary, std::span<const Index> targets,
                           double scale, bool keep_logits) {
   return score_head(hidden, head, vocabulary, targets, scale, keep_logits).total();

@@ -1,5 +1,5 @@
-// The differentiable ops of a Mamba-2 mixer. `starts` must outlive the backward pass. A history or carried state is
-// undefined in training; in inference it is moved on past the new tokens.
+// The differentiable ops of a Mamba-2 mixer. `starts` must outlive the backward pass. `history` and `carried` are
+// undefined in training; in inference they are updated in place to include the new tokens.
 #pragma once
 
 #include <span>

@@ -17,7 +17,7 @@
 namespace spantrain::ops {
 namespace {
 
-// (row, head, anchor) at a time, so that memory stays bounded when every row carries loss.
+// The number of (row, head, anchor) triples in a chunk, so that memory stays bounded when every row carries loss.
 constexpr Index kChunkAnchors = Index{1} << 18;
 
 // Each row is the result of one kernels::total.
@@ -37,7 +37,7 @@ Index most_judged_anchors(const QueryLayout& layout) {
   return most;
 }
 
-// The queries that can have a loss: under `needle`, only those that have one.
+// The queries that can have a loss: under `needle`, only those that have a needle.
 struct JudgedQueries {
   JudgedQueries(const LossQueries& queries, const RouterTask& task, RouterLoss loss) {
     if (loss == RouterLoss::distill) all = queries;
@@ -55,7 +55,7 @@ struct JudgedQueries {
   std::vector<Range> needles;
 };
 
-// What a loss on one layer's anchors is worked out from. Its chunks are ranges of the judged queries.
+// The inputs and targets of one layer's router loss. Its chunks are ranges of the judged queries.
 class RouterJudge {
  public:
   RouterJudge(Tensor q, Tensor k, QueryLayout layout, const LossQueries& queries, const RouterTask& task)

@@ -1,4 +1,4 @@
-// Losses that teach the search where to look, and a count of how often it does. See docs/attention.md.
+// Losses that teach the search where to look, and the counts behind the hit rate. See docs/attention.md.
 #pragma once
 
 #include <cstdint>
@@ -18,8 +18,8 @@ struct RouterStats {
   Index hits = 0;      // those of them whose chosen spans held it
 };
 
-// What a training pass asks of every Superlinear layer. It must outlive the backward pass, at whose end the stats
-// are complete.
+// The router-loss settings of one training pass, given to every Superlinear layer. It must outlive the backward pass,
+// at whose end the stats are complete.
 struct RouterTask {
   RouterLoss loss;
   double gradient_scale;
@@ -38,15 +38,16 @@ struct LossQueries {
   std::vector<QueryPlace> places;
 };
 
-// Adds the router loss and its gradient, when the backward pass gets here: so a recomputed layer counts once. `q`
-// only supplies distill's target.
+// Adds the router loss and its gradient. Both are computed in the backward pass, so that a recomputed layer counts
+// once. `q` only supplies distill's target.
 void router_loss(Tape& tape, const SearchQueries& search_q, const Variable& k, const Tensor& q,
                  const QueryLayout& layout, const LossQueries& queries, const RouterTask& task);
-// The same for a shared search, which each head of `layout` judges. `k` and `q` only supply distill's target.
+// The same for a shared search, whose scores are compared with the targets of each head of `layout`. `k` and `q` only
+// supply distill's target.
 void router_loss(Tape& tape, const SharedSearch& search, const Tensor& k, const Tensor& q, const QueryLayout& layout,
                  const LossQueries& queries, const RouterTask& task);
 
-// Counts searches and hits, likewise.
+// Adds searches and hits to task.stats, also in the backward pass.
 void count_hits(Tape& tape, const Routing& routing, const QueryLayout& layout, const LossQueries& queries,
                 const RouterTask& task);
 

@@ -38,7 +38,7 @@ Tensor DenseTeacher::log_sum_exp(const Tensor& ranges) const {
 RouterTargets DenseTeacher::targets(const Tensor& places, const Tensor& anchors) const {
   const Index each = anchors.columns() / layout_.heads;
   const Tensor lse = log_sum_exp(layout_.attended_ranges(places, anchors));
-  if (sink_lse_.defined()) {  // no search is needed for them, so they count as a part of the window
+  if (sink_lse_.defined()) {  // the sinks need no search, so they count as a part of the window
     const Index count = sink_lse_.size();
     kernels::merge_attention({}, sink_lse_.reshaped(count, 1), {}, lse.reshaped(count, 1 + each).slice_columns({0, 1}));
   }

@@ -1,4 +1,4 @@
-// What a router loss aims at: the spans that hold the needle, or those that dense attention reads.
+// The targets of a router loss: the spans that hold the needle, or those that dense attention reads.
 #pragma once
 
 #include <span>
@@ -24,12 +24,13 @@ struct RouterTargets {
 // For ranges as kernels::key_ranges writes them, with a needle for each row.
 RouterTargets needle_targets(const Tensor& ranges, Index heads, std::span<const Range> needles);
 
-// Dense attention for the queries `rows` [n, 1] of a layout, which must outlive it.
+// Computes the targets of the `distill` loss from dense attention, for the queries `rows` [n, 1] of `layout`. The
+// layout must outlive this object.
 class DenseTeacher {
  public:
   DenseTeacher(const Tensor& q, Tensor k, const QueryLayout& layout, const Tensor& rows);
 
-  // For their places at some level, and anchors [n, H A].
+  // The targets for those queries, given their places at one level and their anchors [n, H A].
   RouterTargets targets(const Tensor& places, const Tensor& anchors) const;
 
  private:

@@ -9,7 +9,7 @@
 
 namespace spantrain::inline autograd {
 
-// Where the gradient of one value gathers. It holds no memory before the first contribution.
+// A slot that accumulates the gradient of one value. It holds no memory before the first contribution.
 class Gradient {
  public:
   using Ptr = std::shared_ptr<Gradient>;
@@ -24,7 +24,7 @@ class Gradient {
   bool empty() const { return !written_; }
   // The sum so far, zeros if there is none. For kernels that add to their output.
   const Tensor& sum();
-  // Hands the sum over and lets go of its memory.
+  // Returns the sum, and drops the slot's reference to its memory.
   Tensor take();
 
   // Adds a contribution; the slot may keep `part` as its own memory.
@@ -46,7 +46,7 @@ class Gradient {
   Range columns_;
 };
 
-// A value and, if a gradient is wanted for it, its slot. Closures keep only the half that they need.
+// A value and, if a gradient is wanted for it, its slot. A closure captures only the member that it needs.
 struct Variable {
   Tensor value;
   Gradient::Ptr gradient;  // null for a frozen parameter
@@ -57,7 +57,7 @@ struct Variable {
 
 class Tape {
  public:
-  // With `outer`, this tape's backward pass is a part of that one's.
+  // With `outer`, this tape's backward pass runs inside the outer tape's, as in recomputed().
   explicit Tape(bool recording, Tape* outer = nullptr) : recording_(recording), outer_(outer) {}
 
   bool recording() const { return recording_; }
@@ -69,10 +69,12 @@ class Tape {
     if (recording_) closures_.emplace_back(std::forward<Closure>(backward));
   }
 
-  // For reading results, which waits for the device: runs when the whole backward pass is queued, in the order given.
+  // Defers `read` until the whole backward pass is queued, because reading a result waits for the device. Deferred
+  // functions run in the order given.
   void afterwards(std::function<void()> read);
 
-  // Losses seed their own gradients. Each closure, and all that it saved, is dropped as soon as it has run.
+  // Runs the closures in reverse order. There is no root to pass, since each loss adds its own gradient. Each closure,
+  // and all that it saved, is dropped as soon as it has run.
   void backward();
 
  private:
@@ -82,10 +84,11 @@ class Tape {
   std::vector<std::function<void()>> reads_;
 };
 
-// Runs `body` without saving anything but its input, and again when the backward pass gets there.
+// Activation checkpointing: runs `body` without saving anything but its input, and again when the backward pass gets
+// there.
 Variable recomputed(Tape& tape, const Variable& input, const std::function<Variable(Tape&, const Variable&)>& body);
 
-// Runs `body` in a profiler's region, and its backward pass in another. The name must outlive that.
+// Runs `body` in a profiler's region, and its backward pass in another. `name` must outlive the backward pass.
 Variable traced(Tape& tape, const char* name, const std::function<Variable()>& body);
 
 }  // namespace spantrain::inline autograd

@@ -14,16 +14,16 @@ namespace spantrain::inline autograd {
 class Tensor {
  public:
   Tensor() = default;
-  // Not cleared.
+  // The elements are uninitialised.
   Tensor(Index rows, Index columns, DType dtype, Device device, Purpose purpose = Purpose::activations);
 
   static Tensor zeros(Index rows, Index columns, DType dtype, Device device, Purpose purpose = Purpose::activations);
   // An int64 table of `columns` columns.
   static Tensor of_indices(std::span<const Index> values, Index columns, Device device);
-  // Has a shape and can be sliced, but has memory only between allocate() and release().
+  // A tensor that has a shape and can be sliced, but has memory only between allocate() and release().
   static Tensor released(Index rows, Index columns, DType dtype, Device device, Purpose purpose);
 
-  // Another activation of this type and device, not cleared.
+  // A new, uninitialised activation with this tensor's dtype and device.
   Tensor sibling(Index rows, Index columns) const { return {rows, columns, dtype(), device()}; }
 
   bool defined() const { return storage_ != nullptr; }
@@ -32,7 +32,7 @@ class Tensor {
   Index size() const { return layout_.size(); }
   DType dtype() const { return layout_.dtype; }
   Device device() const { return layout_.device; }
-  // A view that points nowhere.
+  // The shape, stride, dtype and device, as a view with a null pointer.
   const View& layout() const { return layout_; }
   View view() const;
   operator View() const { return view(); }
@@ -41,12 +41,12 @@ class Tensor {
   Tensor slice_columns(Range range) const { return part(layout_.slice_columns(range), range.begin); }
   Tensor reshaped(Index rows, Index columns) const { return part(layout_.reshaped(rows, columns), 0); }
 
-  // Takes memory from the pool, not cleared, or gives it back, for every tensor that shares it. So a closure may hold
-  // a weight that is absent until the backward pass.
+  // Takes uninitialised memory from the pool, or gives it back, for all tensors that share this storage. A closure can
+  // therefore hold a weight that has no memory until the backward pass.
   void allocate() const;
   void release() const { storage_->buffer.reset(); }
 
-  // The only ways to the elements from the host, in row-major order. bf16 is rounded and widened on the way.
+  // The host's only access to the elements, in row-major order. Values are converted between fp32 and bf16 as needed.
   void upload(std::span<const float> values) const;
   std::vector<float> download() const;
   std::vector<Index> download_indices() const;

@@ -56,8 +56,10 @@ void check_adapters(const StoredModel& model) {
     if (match != unmatched.end() && fits(match->second, weight)) unmatched.erase(match);
   }
   if (unmatched.empty()) return;
-  throw InputError("{}: the adapter of {} is incomplete, or does not fit", model.path.string(),
-                   unmatched.begin()->first);
+  throw InputError(
+      "{}: the adapter of {} is incomplete, or does not fit that weight; it needs both lora_A [rank, in] and lora_B "
+      "[out, rank]",
+      model.path.string(), unmatched.begin()->first);
 }
 
 StoredModel merged(StoredModel model) {

@@ -12,8 +12,8 @@ bool is_adapter(std::string_view name);
 // Throws an InputError unless each adapter has its other half and a weight that both fit.
 void check_adapters(const StoredModel& model);
 
-// The same function without adapters, and with no weight counted as the base's: a weight W that had an adapter reads as
-// W + scale B A, in fp32.
+// Merges the adapters into the weights, like PEFT's merge_and_unload(). In the result no weight belongs to the base,
+// and a weight W that had an adapter reads as W + scale B A, in fp32.
 StoredModel merged(StoredModel model);
 
 }  // namespace spantrain::inline checkpoints

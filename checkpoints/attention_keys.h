@@ -9,11 +9,11 @@
 
 namespace spantrain::inline checkpoints {
 
-// Whether the code of the paper's authors can compute it: Superlinear, in two steps, at every position, and with none
-// of the settings that a pretrained transformer needs.
+// Whether the code of the paper's authors supports these settings: Superlinear, in two steps, at every position, and
+// with none of the settings that a pretrained transformer needs.
 bool authors_can_compute(const AttentionSettings& attention);
 
-// All but the kind, which model_type gives.
+// Reads every setting except the kind, which model_type gives.
 void read_attention_keys(const nlohmann::json& object, AttentionSettings& attention);
 // Replaces the keys that `object` has. A dense model has none.
 void write_attention_keys(const AttentionSettings& attention, nlohmann::json& object);

@@ -27,7 +27,8 @@ void read_from_folder(const fs::path& folder, const ModelConfig& config, std::ma
   for (auto& [name, entry] : entries) {
     const auto match = found.find(name);
     require(match != found.end(), "{} has no {}", folder.string(), name);
-    require(match->second.shape == entry.tensor.shape, "{} in {} has another shape", name, folder.string());
+    require(match->second.shape == entry.tensor.shape, "{} in {} has another shape than the run expects", name,
+            folder.string());
     entry.tensor.read = match->second.read;
     entry.tensor.mapped = match->second.mapped;
   }

@@ -1,4 +1,4 @@
-// One HDF5 file with all that a run needs to go on, on any device. docs/formats.md has the layout.
+// One HDF5 file with all that a run needs to resume, on any device. docs/formats.md has the layout.
 #pragma once
 
 #include <filesystem>
@@ -38,8 +38,8 @@ class DamagedCheckpoint : public InputError {
 // Atomic: on any failure, a full disk included, it throws and leaves nothing behind.
 void write_checkpoint(const std::filesystem::path& path, const Checkpoint& checkpoint);
 
-// Checks every byte of the file first. A whole file of a later version is an InputError, but not damaged.
-// Call attach_base() before reading the weights.
+// Checks every byte of the file first. An intact file of a later version throws a plain InputError, not a
+// DamagedCheckpoint. Call attach_base() before reading the weights.
 Checkpoint read_checkpoint(const std::filesystem::path& path);
 
 }  // namespace spantrain::inline checkpoints

@@ -9,7 +9,7 @@ namespace spantrain::inline checkpoints {
 
 inline constexpr std::size_t kChecksumHeaderBytes = 512;
 
-// What the first kChecksumHeaderBytes of this file should be.
+// Computes the header, kChecksumHeaderBytes long, that this file should start with.
 std::string checksum_header_of(const std::filesystem::path& path);
 
 // Throws a DamagedCheckpoint that says what is wrong.

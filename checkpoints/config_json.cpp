@@ -106,7 +106,7 @@ std::string format_config(const ModelConfig& config, std::string_view source_jso
   object["eos_token_id"] = config.end_tokens.size() == 1 ? json(config.end_tokens[0]) : json(config.end_tokens);
   object.erase("init_scheme");
   if (config.init_scheme == InitScheme::fan_in) object["init_scheme"] = "fan_in";
-  object.erase("auto_map");  // It holds only beside the code that it points to.
+  object.erase("auto_map");  // It is valid only beside the code that it points to.
   return object.dump(2) + "\n";
 }
 

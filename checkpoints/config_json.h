@@ -20,8 +20,8 @@ ModelConfig parse_config(std::string_view text, std::string_view where);
 // The same for a folder's config.json, in which a key that transformers ignores may have any value.
 ModelConfig parse_published_config(std::string_view text, std::string_view where);
 
-// The most portable spelling, with sorted keys. Keys of `source_json` that say nothing of `config` are kept, and so
-// is kAuthorsType while the authors can compute the model.
+// Writes config.json in the most portable spelling, with sorted keys. Keys of `source_json` that `config` does not
+// cover are kept. So is the model_type kAuthorsType, as long as authors_can_compute() holds.
 std::string format_config(const ModelConfig& config, std::string_view source_json = {});
 
 // The keys that parse_config() reads or checks, and those of published files that have no effect: of one family, or

@@ -29,7 +29,7 @@ std::string lead_writing(std::span<StoredTensor* const> tensors, const std::func
       return join_on_first_rank(std::move(shard));
     };
   }
-  release_idle_host_memory();  // a whole tensor takes the place of the layers that a step gathers
+  release_idle_host_memory();  // makes room for a whole tensor where a step gathers its layers
   std::string ending{kFinished};
   try {
     write();

@@ -7,8 +7,9 @@
 
 namespace spantrain::inline checkpoints {
 
-// Collective: every rank brings its own view of the same state. `write` runs on rank 0, where it may read any tensor,
-// in any order and more than once, while the other ranks hand over their shards. What it throws, every rank throws.
+// Collective: every rank passes its own Checkpoint of the same training state. `write` runs on rank 0, where it may
+// read any tensor, in any order and more than once, while the other ranks send their shards. If `write` throws, every
+// rank throws that error.
 void on_first_rank(Checkpoint checkpoint, const std::function<void(const Checkpoint&)>& write);
 void on_first_rank(StoredModel model, const std::function<void(const StoredModel&)>& write);
 

@@ -12,7 +12,7 @@ namespace spantrain::inline checkpoints {
 
 inline float widen_bf16(std::uint16_t bits) { return std::bit_cast<float>(std::uint32_t{bits} << 16); }
 
-// By the kernels' own conversion, so that an export holds the very weights that a run in bf16 computes with.
+// Uses the kernels' own conversion, so that an export holds exactly the weights that a run in bf16 computes with.
 std::vector<std::uint16_t> narrow_to_bf16(std::span<float> values);
 inline std::uint16_t narrow_to_bf16(float value) { return narrow_to_bf16(std::span(&value, 1)).front(); }
 

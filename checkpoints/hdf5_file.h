@@ -1,4 +1,4 @@
-// The little of HDF5 that checkpoints need: fp32 arrays, texts, and whole numbers as attributes. Names are paths from
+// The subset of HDF5 that checkpoints need: fp32 arrays, texts, and whole numbers as attributes. Names are paths from
 // the root, such as "weights/lm_head.weight". Files are never locked, since cluster file systems may not allow it.
 #pragma once
 
@@ -46,8 +46,8 @@ class Hdf5Writer {
   Hdf5Handle file_;
 };
 
-// For files from anywhere. Refuses one with links, filters, data that lies in other files, or more data than it has
-// bytes.
+// Reads untrusted files. Refuses a file with links, filters or external data, or one that declares more data than its
+// size allows.
 class Hdf5Reader {
  public:
   explicit Hdf5Reader(const std::filesystem::path& path);

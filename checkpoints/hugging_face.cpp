@@ -74,7 +74,7 @@ fs::path adapted_folder(const fs::path& adapter, HubFiles files) {
   }
 }
 
-// An export would pass it on unread.
+// Checked on import, because an export would copy a damaged tokenizer.json without parsing it.
 void check_tokenizer_is_whole(const StoredModel& model) {
   const fs::path file = model.path / kTokenizerFile;
   if (!is_there(file)) return;
@@ -85,7 +85,7 @@ void check_tokenizer_is_whole(const StoredModel& model) {
   require(!json_is_cut_short(text), "{} is cut short; copy or download it again", file.string());
 }
 
-// A stack of experts becomes a tensor for each, however few bytes they have.
+// Limits the number of stacked experts: each becomes a tensor of its own, however few bytes it has.
 void check_stacks(const std::vector<StoredTensor>& tensors, const fs::path& folder) {
   constexpr Index kMostMatrices = Index{1} << 20;
   Index matrices = 0;

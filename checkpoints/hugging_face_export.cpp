@@ -103,7 +103,7 @@ void settle_code(const Family& family, const json& source, json& config, Files& 
   config["auto_map"] = {{"AutoConfig", classes + "Config"}, {"AutoModelForCausalLM", classes + "ForCausalLM"}};
 }
 
-// The source's own stays as it is, unless it would let generation run past the end of a turn.
+// The source's generation_config.json is kept, unless it would let generation run past the end of a turn.
 void settle_generation_config(const StoredModel& model, const json& config, std::optional<Index> end_of_turn,
                               Files& files) {
   const bool has_own = files.contains(kGenerationConfigFile);
@@ -122,7 +122,7 @@ void settle_generation_config(const StoredModel& model, const json& config, std:
   files[kGenerationConfigFile] = text_of(result);
 }
 
-// Names only added tokens: any other would become one, and change how text is split.
+// Names only added tokens as special tokens: any other would become an added token, and change how text is split.
 json tokenizer_config(const StoredModel& model, const json& config) {
   json result = {{"tokenizer_class", "PreTrainedTokenizerFast"}, {"clean_up_tokenization_spaces", false}};
   for (const auto& [token, content] : added_tokens(model.extras.tokenizer)) {

@@ -1,4 +1,4 @@
-// JSON as Python writes it.
+// Reads JSON as Python writes it.
 #pragma once
 
 #include <map>

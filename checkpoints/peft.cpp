@@ -40,7 +40,7 @@ void refuse_other_adapters(const json& settings) {
     if (const ConfigEntry entry = find_entry(settings, key))
       entry.expect(entry.value() == false || entry.value().empty(), fmt::format("off; {}", kRemedy));
   }
-  // The other ways to start also change the base's weights, and PEFT does that again on loading.
+  // The other initialisations also change the base's weights, and PEFT does that again on loading.
   if (const ConfigEntry start = find_entry(settings, "init_lora_weights")) {
     const json& way = start.value();
     start.expect(way.is_boolean() || way == "gaussian" || way == "eva" || way == "orthogonal",

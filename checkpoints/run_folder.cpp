@@ -21,7 +21,7 @@ std::vector<fs::path> entries(const fs::path& run) {
   return {fs::directory_iterator(run / kFolder), fs::directory_iterator()};
 }
 
-// Only files under the very names that we give: a user's copy, such as step-00000100.best.h5, is none of ours.
+// Lists only files with exactly the names that a run writes. A user's copy, such as step-00000100.best.h5, is ignored.
 std::map<Index, fs::path> checkpoints_by_step(const fs::path& run) {
   std::map<Index, fs::path> result;
   for (const fs::path& path : entries(run)) {
@@ -60,7 +60,7 @@ std::optional<Checkpoint> read_newest_checkpoint(const fs::path& run) {
 void prune_checkpoints(const fs::path& run, Index step, Index keep, const std::set<Index>& spared) {
   std::map<Index, fs::path> files = checkpoints_by_step(run);
   files.erase(files.upper_bound(step), files.end());
-  std::error_code ignored;  // A file that will not go costs only space.
+  std::error_code ignored;  // A failed removal only wastes space.
   for (; std::ssize(files) > std::max<Index>(keep, 1); files.erase(files.begin())) {
     if (!spared.contains(files.begin()->first)) fs::remove(files.begin()->second, ignored);
   }

@@ -42,8 +42,8 @@ std::vector<std::uint16_t> narrowed(const StoredTensor& tensor) {
   for (std::size_t i = 0; i < values.size(); ++i) {
     if (!is_bf16) bits[i] = narrow_to_fp16(values[i]);
     if (std::isinf(is_bf16 ? widen_bf16(bits[i]) : widen_fp16(bits[i])) && std::isfinite(values[i])) {
-      throw InputError("{} holds {}, too large for {}; use a type of a wider range", tensor.name, values[i],
-                       name_of(tensor.dtype));
+      throw InputError("the tensor {} holds {}, too large for {}; use a type of a wider range, such as fp32",
+                       tensor.name, values[i], name_of(tensor.dtype));
     }
   }
   return bits;
@@ -115,7 +115,7 @@ std::string_view locate(const StoredTensor& tensor, const json& entry, std::stri
   return data.substr(offsets[0], offsets[1] - offsets[0]);
 }
 
-// Otherwise a small file could stand for a model of any size.
+// With overlapping tensors, a small file could describe a model of any size.
 void refuse_overlaps(const std::vector<StoredTensor>& tensors, const std::string& where) {
   std::multimap<const char*, const StoredTensor*> by_start;
   for (const StoredTensor& tensor : tensors) {

@@ -44,7 +44,8 @@ class LinkGuard {
       homes_.insert({repository / "blobs", repository.parent_path() / "blobs"});
   }
 
-  // Warns, once, if not. A companion's name says what it is, so that may also come from another model.
+  // Whether the file may be read; warns once if not. A companion file may also link to a file of the same name
+  // elsewhere, such as another model's.
   bool allows(const std::string& name, bool is_companion) const {
     std::error_code broken;
     const fs::path target = fs::canonical(folder_ / name, broken);
@@ -64,7 +65,7 @@ class LinkGuard {
   std::set<fs::path> homes_;
 };
 
-// Or to the training that made them: an optimizer's state, and the other pickles of a trainer's checkpoint.
+// Whether the file holds weights, an optimizer's state, or one of the other pickles of a trainer's checkpoint.
 bool belongs_to_weights(const fs::path& path) {
   static const std::set<fs::path> extensions = {".safetensors", ".pt",   ".pth", ".ckpt", ".distcp", ".gguf",  ".nemo",
                                                 ".msgpack",     ".onnx", ".h5",  ".bin",  ".pkl",    ".pickle"};

@@ -13,7 +13,7 @@
 namespace spantrain::inline checkpoints {
 namespace {
 
-// Absent search queries included.
+// Includes search projections that are not `present`.
 std::map<std::string, Parameter*> parameters_by_name(Model& model) {
   std::map<std::string, Parameter*> result;
   for (ParameterGroup* group : model.groups()) {
@@ -29,13 +29,13 @@ std::string list_some(const char* heading, std::span<const std::string> names) {
   return fmt::format("\n  {}: {}{}", heading, join(names.first(std::min(kShown, names.size())), ", "), more);
 }
 
-// The name of another matrix of a search query's mixer.
+// The name of another matrix of a search projection's mixer.
 std::string beside(const std::string& query, const std::string& other) {
   return fmt::format("{}.{}.weight", query.substr(0, query.rfind(".search_proj")), other);
 }
 
-// A search query that an earlier stage trained, which the model neither uses nor has room for: a further level, or the
-// projection of a pooled search in a model that is dense again.
+// Whether the tensor is a search projection that an earlier stage trained, which the model neither uses nor has room
+// for: a further level, or the projection of a pooled search in a model that is dense again.
 bool is_left_out(const StoredTensor& tensor, const StoredModel& stored,
                  const std::map<std::string, Parameter*>& parameters) {
   const Index level = search_level(tensor.name);
@@ -70,7 +70,7 @@ void check_against(const StoredModel& stored, const std::map<std::string, Parame
   check_adapters(stored);
 }
 
-// A search query that the model gained is stored like its q_proj.
+// A search projection that the model gained is stored like its q_proj.
 DType export_dtype(const ModelExtras& extras, const std::string& name) {
   auto known = extras.dtypes.find(name);
   if (known == extras.dtypes.end() && is_search_query(name)) {

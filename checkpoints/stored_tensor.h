@@ -21,7 +21,7 @@ struct MappedElements {
   std::string_view bytes;
   DType dtype = DType::fp32;
 
-  // Shows the bytes piece by piece, and leaves none of them in resident memory.
+  // Passes the bytes to `take` piece by piece, and leaves none of them in resident memory.
   void stream(const std::function<void(std::string_view piece)>& take) const;
   std::uint32_t checksum() const;  // zlib's CRC-32
 };
@@ -30,7 +30,7 @@ struct StoredTensor {
   std::string name;
   std::vector<Index> shape;
   DType dtype = DType::fp32;                            // its type in a Hugging Face folder
-  std::function<std::vector<float>()> read;             // row-major, widened; keeps its file open
+  std::function<std::vector<float>()> read;             // row-major, as fp32; keeps its file open
   std::optional<MappedElements> mapped = std::nullopt;  // what read() widens, if it comes straight from a file
   // This rank's elements, if the tensor is sharded. read() then works only within on_first_rank().
   std::function<std::vector<float>()> read_shard = nullptr;

@@ -1,4 +1,4 @@
-// From the bytes that people save to UTF-8. Every reader of text comes through here.
+// Detects a text file's encoding and converts it to UTF-8. Every reader of text comes through here.
 #pragma once
 
 #include <string>
@@ -14,15 +14,17 @@ struct Encoding {
   bool big_endian = false;
   std::size_t mark = 0;  // bytes of byte-order marks before the text
 
-  // By the byte-order mark. Without one, UTF-16 shows in the zero bytes of its ASCII letters.
+  // Detects the encoding from the byte-order mark. Without a mark, UTF-16 is recognised by the zero bytes of its ASCII
+  // letters.
   static Encoding of(std::string_view start_of_file);
 
   char32_t unit_at(std::string_view bytes, std::size_t at) const;
-  // `bytes` start on line `line` of the file `where`, after the mark; an InputError names the line of a bad one.
+  // Converts to UTF-8. `bytes` start on line `line` of the file `where`, after the mark. Invalid bytes throw an
+  // InputError that names their line.
   std::string decode(std::string bytes, std::string_view where, Index line = 1) const;
 };
 
-// An InputError if decoded `text`, which starts on that line, has a zero byte.
+// Throws an InputError if the decoded `text`, which starts on line `line`, contains a zero byte.
 void refuse_zero_bytes(std::string_view text, std::string_view where, Index line = 1);
 
 }  // namespace spantrain::inline core

@@ -1,4 +1,4 @@
-// The two ways to fail. A message says what is wrong, where, and what to do about it.
+// The two exception types. A message says what is wrong, where, and what to do about it.
 #pragma once
 
 #include <fmt/core.h>

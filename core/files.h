@@ -1,4 +1,4 @@
-// Files that appear whole or not at all, and files that are read in place.
+// Atomic writing of files and folders, appending, and memory-mapped reading.
 #pragma once
 
 #include <filesystem>
@@ -9,8 +9,8 @@
 
 namespace spantrain::inline core {
 
-// Written to a temporary path; commit() syncs it and renames it to `path`, making missing folders. Without commit(),
-// nothing is left and an earlier file is untouched. A device or a pipe is written directly.
+// A file that is written to a temporary path; commit() syncs it and renames it to `path`, making missing folders.
+// Without commit(), nothing is left and an earlier file is untouched. A device or a pipe is written directly.
 class AtomicFile {
  public:
   explicit AtomicFile(const std::filesystem::path& path);
@@ -32,7 +32,7 @@ class AtomicFile {
 
 void write_file(const std::filesystem::path& path, std::string_view bytes);
 
-// An existing file that grows at its end. A write that fails, as on a full disk, leaves it as it was.
+// Appends to an existing file. A write that fails, as on a full disk, leaves the file unchanged.
 class GrowingFile {
  public:
   explicit GrowingFile(std::filesystem::path path);
@@ -40,7 +40,8 @@ class GrowingFile {
   GrowingFile(const GrowingFile&) = delete;
   GrowingFile& operator=(const GrowingFile&) = delete;
 
-  // Without buffering. `bytes` take the place of `ending`, which the file must end with and which is no longer.
+  // Appends without buffering. `bytes` overwrite `ending`, which must be the file's last bytes and no longer than
+  // `bytes`.
   void append(std::string_view bytes, std::string_view ending = {});
   void sync() const;
 
@@ -51,7 +52,7 @@ class GrowingFile {
 
 // Whether this is the name of a temporary file or folder, such as a killed process leaves behind.
 bool is_partial(const std::filesystem::path& path);
-// Removes those in `folder`, but for a folder that write_folder() is known to be filling.
+// Removes the temporary files and folders in `folder`, except a folder that write_folder() is known to be filling.
 void remove_partials(const std::filesystem::path& folder);
 
 // The files that one kind of output may consist of.
@@ -64,11 +65,11 @@ struct FolderKind {
 void check_output_folder(const std::filesystem::path& folder, const FolderKind& kind);
 
 // `fill` writes into an empty temporary folder, whose files then take the place of an earlier output's. Other files in
-// `folder` stay. If it throws, nothing has changed; nor if a signal that ends the program comes while `fill` writes.
+// `folder` stay. `folder` is unchanged if this throws, or if a signal ends the program while `fill` writes.
 void write_folder(const std::filesystem::path& folder, const FolderKind& kind,
                   const std::function<void(const std::filesystem::path& temporary)>& fill);
 
-// A whole regular file, read-only. One that cannot be opened is an InputError.
+// A read-only memory mapping of a regular file. Throws an InputError if the file cannot be opened.
 class MappedFile {
  public:
   explicit MappedFile(const std::filesystem::path& path);
@@ -77,7 +78,7 @@ class MappedFile {
   MappedFile& operator=(const MappedFile&) = delete;
 
   std::string_view bytes() const { return bytes_; }
-  // Takes a part of bytes() that has been read out of this process's resident memory. It stays readable.
+  // Drops `part`, a piece of bytes(), from this process's resident memory. It stays readable.
   void release(std::string_view part) const;
 
  private:

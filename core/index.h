@@ -24,7 +24,7 @@ struct Range {
 constexpr Index ceil_div(Index count, Index unit) { return (count + unit - 1) / unit; }
 constexpr Index round_up(Index count, Index unit) { return ceil_div(count, unit) * unit; }
 
-// For sizes that come from a file or a flag.
+// a * b, for sizes that come from a file or a flag. Throws an InputError if the product is out of range.
 inline Index checked_product(Index a, Index b) {
   Index product = 0;
   require(a >= 0 && b >= 0 && !__builtin_mul_overflow(a, b, &product) && product < (Index{1} << 56),

@@ -49,7 +49,7 @@ std::optional<std::string> read_fully(Index count, const ReadSome& read_some) {
 InputFile::InputFile(const std::filesystem::path& path) : name_(path), descriptor_(open_for_reading(path.c_str())) {
   if (descriptor_ < 0) fail();
   struct stat status {};
-  // The kernel's own files claim to be empty.
+  // Files such as those in /proc report a size of 0.
   if (fstat(descriptor_, &status) == 0 && S_ISREG(status.st_mode) && status.st_size > 0) size_ = status.st_size;
 }
 
@@ -107,7 +107,8 @@ std::string read_at_most(const std::filesystem::path& path, Index most_bytes) {
   for (std::string block = file.read(kPipeBlock); !block.empty(); block = file.read(kPipeBlock)) {
     check_size(std::ssize(bytes) + std::ssize(block));
     require(block.find_first_not_of('\0') != std::string::npos || std::ssize(block) < kPipeBlock,
-            "{} gives zero bytes, not text", path.string());
+            "{} gives zero bytes, not text: a whole block of it is NUL characters; is it the right file?",
+            path.string());
     bytes += block;
   }
   return bytes;

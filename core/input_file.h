@@ -16,13 +16,14 @@ class InputFile {
   InputFile(const InputFile&) = delete;
   InputFile& operator=(const InputFile&) = delete;
 
-  // Nothing for a pipe or a device.
+  // The size in bytes; nullopt for a pipe or a device.
   std::optional<Index> size() const { return size_; }
   // The next bytes: fewer than `count` only at the end.
   std::string read(Index count);
   // For a file that has a size. Any number of threads may call it.
   std::string read_at(Index offset, Index count) const;
-  // Gives a pipe a size: copies `start`, which has been read, and the rest into a nameless temporary file.
+  // Copies a pipe into an unnamed temporary file, so that size() and read_at() work. `start` is what has already been
+  // read from it.
   void spool(std::string start);
 
  private:

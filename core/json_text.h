@@ -1,4 +1,4 @@
-// What can be told of JSON without parsing it: in one pass, and with no memory.
+// Checks and edits JSON text in one pass, without building a parse tree.
 #pragma once
 
 #include <optional>
@@ -15,16 +15,17 @@ struct JsonLimits {
   Index keys = values;  // of one object
 };
 
-// The limit that `text` passes, if any, as in "nested more than 64 deep".
+// Describes the limit that `text` exceeds, if any, as in "nested more than 64 deep".
 std::optional<std::string> json_excess(std::string_view text, const JsonLimits& limits = {});
 
-// Whether it ends within a string, a list or an object.
+// Whether `text` ends inside a string, a list or an object.
 bool json_is_cut_short(std::string_view text);
 
 // Why a whole file is not JSON. `parser_says` is the text of nlohmann's exception.
 std::string explain_bad_json(std::string_view text, std::string_view parser_says);
 
-// Python writes NaN, Infinity and -Infinity bare. Puts `spelling` in their place, with the word for any "{}" in it.
+// Python writes NaN, Infinity and -Infinity without quotes. Replaces each with `spelling`, in which "{}" stands for the
+// original word.
 std::string respell_bare_floats(std::string_view text, std::string_view spelling);
 
 // The list or object under `key` in the outermost object; empty if there is none.

@@ -1,4 +1,5 @@
-// A text file of any size, line by line. A line can be read again later, so nobody needs to keep it.
+// Reads a text file of any size line by line. A line can be read again from its LinePlace, so callers need not keep its
+// text.
 #pragma once
 
 #include <cstdint>
@@ -20,7 +21,7 @@ struct LinePlace {
   std::uint32_t hash = 0;
 };
 
-// It takes the encodings and line ends that read_text() takes, and pipes too. Any number of threads may use one.
+// Accepts the same encodings and line ends as read_text(), and pipes too. Any number of threads may use one.
 class LineFile {
  public:
   static constexpr Index kLongestLine = Index{256} << 20;
@@ -36,7 +37,7 @@ class LineFile {
 
   // Each line as UTF-8, without its end.
   void for_each_line(const std::function<void(std::string_view text, const LinePlace& place)>& visit) const;
-  // An Error if the line is not what it was.
+  // Reads a line again. Throws an Error if it has changed since it was first read.
   std::string line(const LinePlace& place) const;
 
  private:

@@ -1,4 +1,4 @@
-// files.h's output folders: a new one takes the place of an earlier one, whole or not at all.
+// Implements the output folders of files.h. A new output replaces an earlier one completely or not at all.
 #include <fcntl.h>
 #include <sys/stat.h>
 
@@ -14,8 +14,8 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// In one step, which not even a kill can divide. That takes a folder with nothing of the user's in it, and a file
-// system that can do it; otherwise it returns false. Afterwards the earlier output is at `temporary`.
+// Swaps the two folders atomically. Returns false if `folder` holds files of the user's or is the working directory, or
+// if the file system cannot swap. Afterwards the earlier output is at `temporary`.
 bool exchange_folders(fs::path& temporary, const fs::path& folder, const FolderKind& kind) {
   const auto is_ours = [&](const fs::path& path) {
     const std::string name = path.filename();
@@ -91,7 +91,7 @@ void write_folder(const fs::path& folder, const FolderKind& kind, const std::fun
     }
   } catch (const std::exception& error) {
     fs::remove_all(temporary, ignored);
-    // The user knows a file by the place that it was meant for.
+    // Name the file's destination in the message, not its temporary path.
     std::string message = error.what();
     const std::size_t at = message.find(temporary.string());
     if (at == std::string::npos) throw;

@@ -25,7 +25,7 @@ std::string partial_prefix(const fs::path& target) {
   return fmt::format("{}{:016x}-", kPartialPrefix, fs::hash_value(target));
 }
 
-// What will not go costs only space.
+// A failed removal is ignored, since it only wastes space.
 void remove_abandoned(const fs::path& folder, std::string_view prefix) {
   std::error_code ignored;
   const std::vector<fs::path> paths{fs::directory_iterator(folder, ignored), fs::directory_iterator()};

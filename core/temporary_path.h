@@ -1,4 +1,4 @@
-// What files.h's writers share: an output is written under another name, then moved into its place.
+// Helpers for the writers in files.h: an output is written under another name, then moved into its place.
 #pragma once
 
 #include <cerrno>
@@ -23,7 +23,7 @@ std::filesystem::path partial_path(const std::filesystem::path& folder, const st
 // Removes from `folder` what killed processes were writing for `target`.
 void remove_partials_of(const std::filesystem::path& folder, const std::filesystem::path& target);
 
-// Makes a rename last. Some file systems cannot sync a folder, which is no reason to fail.
+// Makes a rename durable. Some file systems cannot sync a folder, which is no reason to fail.
 void sync_folder(const std::filesystem::path& folder);
 void move_into_place(const std::filesystem::path& temporary, const std::filesystem::path& path);
 
@@ -42,8 +42,8 @@ class FolderInUse {
   bool by_another_;
 };
 
-// While it lives, a signal that would end the program makes writes fail instead, so that they are cleared away. The
-// signal takes effect afterwards.
+// While this object lives, a signal that would end the program makes writes fail instead, so that their temporary files
+// are removed. The signal takes effect afterwards.
 class DelayedSignals {
  public:
   DelayedSignals();

@@ -52,7 +52,7 @@ std::string read_text(const std::filesystem::path& path, LineEnds line_ends, Ind
 }
 
 std::string decode_text(std::string bytes, std::string_view where, LineEnds line_ends) {
-  // Text that is kept as it is may be anything valid.
+  // With LineEnds::keep, any valid UTF-8 is accepted, even if it starts like another format.
   if (const auto wrong = in_place_of_text(bytes)) {
     require(line_ends == LineEnds::keep && valid_utf8_prefix(bytes) == bytes.size(), "{} is {}", where, *wrong);
   }
@@ -85,7 +85,7 @@ std::string format_length(Index length) {
 }
 
 std::optional<std::string> nearest_match(std::string_view name, std::span<const std::string> choices) {
-  constexpr std::size_t kCompared = 200;  // the time is the product of two sizes
+  constexpr std::size_t kCompared = 200;  // edit distance takes quadratic time
   const std::string wanted = to_lower(name.substr(0, kCompared));
   std::optional<std::string> nearest;
   std::size_t least = std::string::npos;

@@ -1,4 +1,4 @@
-// Text as people write and save it: files, lengths, misspelt names.
+// Reading text files, parsing lengths, suggestions for misspelt names, and string helpers.
 #pragma once
 
 #include <cstdint>

@@ -1,4 +1,4 @@
-// Durations, sizes and counts, as flags give them and as progress shows them.
+// Parsing and formatting of durations, sizes and counts.
 #pragma once
 
 #include <string>

@@ -1,5 +1,5 @@
-// What turns up in a file's place: a Git LFS pointer, a web page, an archive. Each function is given the start of a
-// file, and returns what it is and what to do, worded to follow "FILE is ".
+// Recognises files that are not what was expected, such as a Git LFS pointer, a web page or an archive. Each function
+// takes a file's first bytes, and returns what the file is and what to do, worded to follow "FILE is ".
 #pragma once
 
 #include <optional>
@@ -8,9 +8,9 @@
 
 namespace spantrain::inline core {
 
-// A pointer, or a binary format that is known by its signature.
+// Recognises a Git LFS pointer, and binary formats by their signatures.
 std::optional<std::string> in_place_of_text(std::string_view start);
-// Those, and what a failed download leaves: nothing, zeros, or a web page.
+// Also recognises what a failed download leaves: an empty file, zeros, or a web page.
 std::optional<std::string> in_place_of_download(std::string_view start);
 
 }  // namespace spantrain::inline core

@@ -1,4 +1,4 @@
-// How much to take at a time of work that is cut into chunks to bound its memory.
+// The chunk size for work that is cut into chunks to bound its memory.
 #pragma once
 
 #include "kernels/device.h"

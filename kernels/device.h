@@ -18,9 +18,10 @@ enum class Device : std::uint8_t {
 };
 
 bool has_cuda_back_end();
-// Empty if a GPU can be used, which this then starts.
+// Why no GPU can be used. If one can, this initialises it and returns an empty string.
 std::string why_no_gpu();
-// Before anything starts the GPU: take this one of those that are visible, counting round. The default is the first.
+// Selects the GPU with this index, modulo the number of visible GPUs. Call it before anything initialises the GPU. The
+// default is the first.
 void prefer_gpu(int number);
 
 // The device for a --device value: auto, cpu or cuda. Refuses one that cannot be used. Dry runs imitate it from then

@@ -42,7 +42,7 @@ class LogSum {
 
   SPANTRAIN_HOST_DEVICE bool is_zero() const { return largest_ == kLogOfZero; }
   SPANTRAIN_HOST_DEVICE float log() const { return largest_ + log_rest_; }
-  // Both need a sum that is not zero.
+  // These two functions need a sum that is not zero.
   SPANTRAIN_HOST_DEVICE float log_share(float term) const { return term - largest_ - log_rest_; }
   SPANTRAIN_HOST_DEVICE float share(float term) const { return std::exp(log_share(term)); }
 

@@ -1,4 +1,5 @@
-// A caching memory pool a device. Once a step has run, the next one of its size asks the system for nothing.
+// A caching allocator for each device. Once a step has run, further steps of the same size allocate nothing from the
+// system.
 #pragma once
 
 #include <array>
@@ -13,7 +14,7 @@ namespace spantrain::inline runtime {
 enum class Purpose : std::uint8_t { weights, gradients, optimizer, activations, cache, scratch };
 constexpr int kPurposes = 6;
 
-// Owns a block of the pool, aligned to 64 bytes and not cleared.
+// Owns a block of the pool, aligned to 64 bytes and uninitialised.
 class Buffer {
  public:
   Buffer(Index bytes, Device device, Purpose purpose);
@@ -39,7 +40,7 @@ struct MemoryUse {
 
 MemoryUse memory_use(Device device);
 void reset_peak_memory(Device device);
-// Takes what the CPU's pool is not using out of resident memory, to make room for large allocations outside it.
+// Drops the unused pages of the CPU's pool from resident memory, to make room for large allocations outside it.
 void release_idle_host_memory();
 
 // For example "weights 1.2 GiB, activations 310 MiB".

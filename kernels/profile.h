@@ -1,4 +1,5 @@
-// Where the kernels' time goes. While a profile listens, each call is timed, and waited for on a GPU.
+// A profiler for kernels. While a ProfileListener is active, each call is timed, and waited for on a GPU. A kernel's
+// time includes the kernels that it calls.
 #pragma once
 
 #include <initializer_list>
@@ -21,7 +22,7 @@ struct KernelTotals {
   double task_seconds = 0;          // of all tasks, on their threads' clocks
   double longest_task_seconds = 0;  // summed over the loops
 
-  // The most that any number of cores could gain over one: its work, over its serial part and its longest tasks.
+  // An upper bound on the speed-up from more cores: the total work, divided by the serial part plus the longest tasks.
   double parallelism() const;
 };
 
@@ -42,13 +43,13 @@ namespace spantrain::kernels {
 
 bool profiling();
 
-// These are put down to the call that ends next.
+// These counts are attributed to the call that ends next.
 void count_flops(double flops);
 void count_bytes(std::initializer_list<View> operands);
 void count_loop(double seconds, double task_seconds, double longest_task_seconds);
 void count_call(std::string_view name, double seconds);
 
-// The elements of an int64 view, for work that depends on them. Fetching them is put down to no call.
+// The elements of an int64 view, for work that depends on them. Fetching them is not attributed to any call.
 std::vector<Index> indices_for_profile(const View& view);
 
 double wall_seconds();

@@ -15,7 +15,8 @@ int thread_count();
 
 namespace spantrain::kernels {
 
-// On this thread, and on those that it starts later. Decays and softmax tails are full of denormals, which are slow.
+// Flushes denormals to zero on this thread, and on those that it starts later. Decays and softmax tails are full of
+// denormals, which are slow.
 void flush_denormals();
 
 void run_tasks(Index tasks, const void* body, void (*call)(const void* body, Index task, int worker));
@@ -25,8 +26,8 @@ void call_task(const void* body, Index task, int worker) {
   (*static_cast<const Body*>(body))(task, worker);
 }
 
-// Calls body(task, worker) for every task, with denormals flushed to zero. Workers take tasks from a shared counter,
-// so `worker` may pick scratch memory but must never shape a result. The body must not throw.
+// Calls body(task, worker) for every task, with denormals flushed to zero. Workers take tasks from a shared counter, so
+// `worker` may pick scratch memory but must never affect a result. The body must not throw.
 template <class Body>
 void parallel_for(Index tasks, const Body& body) {
   run_tasks(tasks, &body, call_task<Body>);

@@ -37,7 +37,7 @@ KernelCall::~KernelCall() {
     wait_for(device_);
     count_call(name_, wall_seconds() - began_);
   } catch (const Error&) {
-    // A GPU's fault lasts, and the next call that may throw reports it.
+    // A CUDA error is sticky, and the next call that may throw reports it.
   }
 }
 

@@ -1,4 +1,4 @@
-// Names stretches of work for profilers. On a GPU they are NVTX ranges, which Nsight Systems shows.
+// Named regions for profilers. On a GPU they are NVTX ranges, which Nsight Systems shows.
 #pragma once
 
 #include "kernels/device.h"

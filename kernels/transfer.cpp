@@ -1,4 +1,5 @@
-// copy_to_device and copy_to_host. Only packed bytes cross to a GPU: the host converts types, and the GPU closes gaps.
+// copy_to_device and copy_to_host. Only packed bytes cross to a GPU: the host converts types, and the GPU packs and
+// unpacks strided views.
 #include <cstring>
 #include <optional>
 

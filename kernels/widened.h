@@ -1,4 +1,5 @@
-// How code that computes in fp32, as all CPU kernels do, takes bf16: on a copy that lasts for the call.
+// Lets code that computes in fp32, as all CPU kernels do, accept bf16 views. It works on an fp32 ("widened") copy that
+// lasts for the call.
 //
 //   kernel(reading(x), writing(y));
 //

@@ -19,7 +19,7 @@ Tensor own_positions(const ops::QueryLayout& layout) {
   return layout.places.slice_columns({kernels::kPosition, kernels::kPosition + 1});
 }
 
-// One for each of the ranges: a window's length after its last key, unless the query is nearer.
+// The query's position for each range: a window's length after its last key, unless the query is nearer.
 Tensor shifted_positions(const ops::QueryLayout& layout, const Tensor& ranges) {
   Tensor positions = ranges.sibling(ranges.rows(), ranges.columns() / 2);
   kernels::shifted_positions(layout.places, ranges, layout.window, positions);
@@ -138,7 +138,7 @@ Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, Out
     v = {append_rows(state->tensors[kValues], pass.past, v.value), nullptr};
   }
 
-  // Every row gives a key and a value, but only the rows that are wanted ask.
+  // Every row gives a key and a value, but only the wanted rows need a query.
   const Variable asking = rows == OutputRows::all ? x : ops::pick_rows(tape, x, pass.read_rows);
   const ops::QueryLayout layout = layout_of(pass, rows, device);
   const auto rotated = [&](Tape& on, const Variable& query) {

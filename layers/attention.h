@@ -1,5 +1,5 @@
-// The `*` layer: grouped-query attention, dense or Superlinear. Its state is the keys, already rotated, and the values
-// so far, in the device's cache_type(), and then that of its search.
+// The attention (`*`) layer: grouped-query attention, dense or Superlinear. Its inference state is the KV cache (keys
+// already rotated, in the device's cache_type()), followed by the state of its search.
 #pragma once
 
 #include <optional>
@@ -23,10 +23,12 @@ class Attention final : public Mixer {
 
  private:
   ops::QueryLayout layout_of(const Pass& pass, OutputRows rows, Device device) const;
-  // Before any rotation. The queries carry the part of the scores' scale that the kernels do not apply.
+  // The projected queries and keys, before any rotation. The queries carry the part of the scores' scale that the
+  // kernels do not apply.
   Variable queries(Tape& tape, const Variable& x) const;
   Variable keys(Tape& tape, const Variable& x) const;
-  // The queries under Positions::shifted, from `q` before any rotation and from the same turned `in_place`.
+  // The queries under Positions::shifted, given the unrotated `q` and `in_place`, which is `q` rotated to its own
+  // position.
   ops::AttentionQueries shifted(Tape& tape, const Variable& q, const Variable& in_place, const ops::Routing& routing,
                                 const ops::QueryLayout& layout, const Rotary& rotary) const;
 
@@ -40,7 +42,7 @@ class Attention final : public Mixer {
   Linear o_proj_;
   const Parameter* q_norm_ = nullptr;
   const Parameter* k_norm_ = nullptr;
-  std::optional<Search> search_;  // always there: its parameters come after all others
+  std::optional<Search> search_;  // always set; constructed last, so that its parameters come last
 };
 
 }  // namespace spantrain::inline layers

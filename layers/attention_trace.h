@@ -21,7 +21,7 @@ struct HeadTrace {
 };
 
 struct LayerTrace {
-  Index layer = 0;                           // its LayerSpec::index
+  Index layer = 0;                           // the layer's LayerSpec::index
   std::vector<std::vector<HeadTrace>> rows;  // [logit row][query head]
 };
 

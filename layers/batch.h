@@ -11,7 +11,7 @@ namespace spantrain::inline layers {
 struct Batch {
   std::vector<Index> tokens;
   std::vector<Index> starts;     // the first row of each sequence, then tokens.size()
-  std::vector<Index> loss_rows;  // rising, without repeats
+  std::vector<Index> loss_rows;  // ascending, without repeats
   std::vector<Index> targets;    // the token that each loss row should predict
   std::vector<Range> needles;    // none, or for each loss row the rows that it copies from (empty if unknown)
 };

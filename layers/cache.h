@@ -1,11 +1,11 @@
-// A row for each token of a sequence so far, as a mixer keeps it in inference.
+// Growing inference caches, such as the KV cache, with one row for each token so far.
 #pragma once
 
 #include "autograd/tensor.h"
 
 namespace spantrain::inline layers {
 
-// The first `length` rows, of which the first `past` keep their values. The cache grows if it must.
+// Returns the cache's first `length` rows, of which the first `past` keep their values. The cache grows if it must.
 Tensor first_rows(Tensor& cache, Index past, Index length);
 
 // Puts `fresh` after the first `past` rows of the cache, and returns them all.

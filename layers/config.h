@@ -33,8 +33,8 @@ struct MambaConfig {
 
 enum class AttentionKind : std::uint8_t { dense, superlinear };
 
-// Where a rotary model's query stands when it reads a span or the sinks: at its own position, or at most one window
-// after their last key.
+// The rotary position of a query when it reads a span or the sinks: its own position, or at most one window after their
+// last key.
 enum class Positions : std::uint8_t { absolute, shifted };
 
 // What a search compares its query with: an anchor's attention key, or a summary of the tokens before the anchor.
@@ -49,16 +49,16 @@ struct PooledSearchSettings {
   bool operator==(const PooledSearchSettings&) const = default;
 };
 
-// How attention looks at its keys. Unlike the sizes, this may change between steps.
+// Which keys attention reads. Unlike the sizes, these settings may change between steps.
 struct AttentionSettings {
   AttentionKind kind = AttentionKind::dense;
   SpanSettings spans;
   Positions positions = Positions::absolute;  // span_attention_positions
   SearchKey search_key = SearchKey::key;      // span_attention_search_key
   PooledSearchSettings pooled{};
-  std::vector<Index> layers{};  // span_attention_layers: those that search, rising; empty for all
+  std::vector<Index> layers{};  // span_attention_layers: the layers that search, ascending; empty for all
 
-  // How many search queries an attention layer has in use.
+  // How many search projections an attention layer has in use.
   Index search_levels() const { return kind == AttentionKind::superlinear ? spans.search_steps - 1 : 0; }
   // Whether there are spans to choose: not in dense attention, nor with the window alone.
   bool has_router() const { return kind == AttentionKind::superlinear && spans.top_k > 0; }
@@ -70,7 +70,7 @@ enum class RotaryScaling : std::uint8_t { none, linear, llama3, yarn };
 // rope_parameters, for the layers whose LayerSpec is rotary.
 struct RotaryConfig {
   double theta = 10000;                         // rope_theta
-  double share = 1;                             // partial_rotary_factor: how much of each head turns
+  double share = 1;                             // partial_rotary_factor: the rotated share of a head
   RotaryScaling scaling = RotaryScaling::none;  // rope_type
   double factor = 1;
   Index original_length = 0;   // original_max_position_embeddings, for llama3 and yarn
@@ -92,7 +92,7 @@ struct AttentionConfig {
   AttentionSettings settings;  // model_type and span_attention_*
   bool qkv_bias = false;
   bool output_bias = false;
-  bool qk_norm = false;           // an RMS norm on each head's query and key, before they turn
+  bool qk_norm = false;           // an RMS norm on each head's query and key, before rotary
   std::optional<double> scale{};  // of the scores, if it is not 1 / sqrt(head_dim)
   RotaryConfig rotary{};
 
@@ -124,7 +124,7 @@ enum class InitScheme : std::uint8_t {
   fan_in,    // for small models: embeddings N(0, initializer_range^2), other matrices U(+-1/sqrt(fan-in)); A = -1
 };
 
-// With each one's letter in a pattern.
+// Each value is the mixer's letter in hybrid_override_pattern.
 enum class MixerKind : char { mamba = 'M', attention = '*', mlp = '-', experts = 'E' };
 
 // One residual block: hidden + mixer(norm(hidden)). A layer of Nemotron-H is one of these, and a layer of Llama two.
@@ -194,7 +194,7 @@ struct ModelConfig {
   bool has(MixerKind kind) const { return count(kind) > 0; }
   bool has_mamba() const { return has(MixerKind::mamba); }
   bool has_rotary() const;
-  // The LayerSpec::index of each attention layer, rising.
+  // The LayerSpec::index of each attention layer, in ascending order.
   std::vector<Index> attention_layers() const;
   // What the names of a layer's parameters start with, such as "model.layers.3.".
   std::string prefix_of(const LayerSpec& layer) const;

@@ -1,4 +1,5 @@
-// A flat buffer of parameters that are all held alike: the unit of sharding, and of every collective.
+// A flat buffer of parameters with the same dtype, sharding and trainability, like FSDP's FlatParameter. It is the unit
+// of sharding, and of every collective.
 #pragma once
 
 #include "autograd/tensor.h"
@@ -6,12 +7,12 @@
 
 namespace spantrain::inline layers {
 
-// Some adjacent elements of a flat whole.
+// A contiguous range of a flat buffer's elements.
 struct Shard {
   Range range;
   Tensor values;  // [1, range.size()]
 
-  // What it has of the whole's elements `place`, as a shard of those. It may be empty.
+  // The overlap of this shard with the elements `place`, with its range relative to place.begin. It may be empty.
   Shard of(Range place) const;
 };
 
@@ -19,16 +20,17 @@ struct FlatParam {
   DType dtype = DType::fp32;
   bool trains = false;
   Sharding sharding = Sharding::none;
-  Index size = 0;  // padded, so that every rank's part is as large
+  Index size = 0;  // padded, so that all ranks' parts have the same size
   Range part;      // this rank's
 
-  // Whole, for ops. Under full sharding they are released except while a pass is at their layer.
+  // The unsharded buffers that ops use. Under full sharding they have memory only while a pass is at their layer.
   Tensor weights;
   Tensor gradients;
-  // What the rank keeps of both between passes.
+  // The parts of those two buffers that this rank stores between passes.
   Shard kept_weights;
   Shard kept_gradients;
-  // What it updates and saves: a shard of kept_weights, unless those are bf16 and train.
+  // The weights that this rank updates and saves. They share memory with kept_weights, unless those are bf16 and
+  // trained.
   Shard masters;
 
   Range kept() const { return sharding == Sharding::full ? part : Range{0, size}; }

@@ -1,4 +1,4 @@
-// How parameters start, under each InitScheme.
+// The initial values of parameters, under each InitScheme.
 #pragma once
 
 #include "layers/config.h"

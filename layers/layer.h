@@ -11,7 +11,7 @@ namespace spantrain::inline layers {
 
 class Layer {
  public:
-  // config.layers[place].
+  // Builds the layer that config.layers[place] describes.
   Layer(const ModelConfig& config, const Tuning& tuning, Index place);
 
   ParameterGroup& parameters() { return parameters_; }

@@ -19,7 +19,7 @@ struct LinearOptions {
   bool bias = false;
 };
 
-// How a linear layer's weight starts.
+// The initialiser of a linear layer's weight.
 Initialiser weight_initialiser(const ModelConfig& config, Index fan_in, Side side);
 
 class Linear {
@@ -40,8 +40,8 @@ class Linear {
     Range rows;
     const Linear* layer;
   };
-  // Layers of one shape and tuning, without bias, each on its own rows of x, as one product. The groups cover x, in
-  // order.
+  // A grouped matrix product: applies each group's layer to that group's rows of x. The layers must have the same shape
+  // and tuning, and no bias. The groups cover x, in order.
   static Variable grouped(Tape& tape, const Variable& x, std::span<const Group> groups);
 
  private:

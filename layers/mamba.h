@@ -1,4 +1,4 @@
-// The `M` layer: a Mamba-2 mixer. Its state is the convolution's history and the scan's state.
+// The Mamba-2 (`M`) layer. Its inference state is the convolution's history and the scan's state.
 #pragma once
 
 #include "layers/linear.h"

@@ -1,4 +1,4 @@
-// What a layer does between its norm and its residual sum.
+// The interface of a mixer: the part of a layer between its norm and its residual sum.
 #pragma once
 
 #include <cstdint>
@@ -13,14 +13,14 @@
 
 namespace spantrain::inline layers {
 
-// How the E layers were used. Only computed rows count: with skip_unread_rows, the layers after the last one that
-// mixes tokens see the loss rows alone.
+// Usage statistics of the mixture-of-experts (E) layers. Only computed rows count: with skip_unread_rows, the layers
+// after the last one that mixes tokens see the loss rows alone.
 struct ExpertStats {
   double balance_loss = 0;                // summed over sequences and layers; 0 unless it is trained on
   std::vector<std::vector<Index>> loads;  // for each E layer and expert, the tokens that chose it
 };
 
-// What a training pass asks of every E layer.
+// The balance-loss settings of one training pass, given to every E layer.
 struct ExpertTask {
   double balance_scale;
   ExpertStats* stats;
@@ -28,27 +28,26 @@ struct ExpertTask {
 
 enum class OutputRows : std::uint8_t { all, read };
 
-// One trip of packed sequences through the stack.
+// What all layers share during one forward pass over packed sequences.
 struct Pass {
   std::span<const Index> starts;        // the first row of each sequence, then the number of rows
-  std::span<const Index> read_rows;     // those whose logits are wanted, rising
+  std::span<const Index> read_rows;     // the rows whose logits are wanted, ascending
   Index past = 0;                       // tokens that the mixers' states already hold
   const RouterTask* router = nullptr;   // in training
   const ExpertTask* experts = nullptr;  // likewise
-  AttentionTrace* trace =
-      nullptr;                     // if wanted: each attention layer adds its own, of the read rows, which are the last
-  const Rotary* rotary = nullptr;  // if the model has one
-  Tape* search_tape = nullptr;     // if only the search learns: the layers' own tape then records nothing
-  // Of all rows. The first attention layer that needs one leaves it here for the others.
+  AttentionTrace* trace = nullptr;      // if set, attention layers record the read rows, which come last
+  const Rotary* rotary = nullptr;       // if the model has one
+  Tape* search_tape = nullptr;          // if only the search learns: the layers' own tape then records nothing
+  // The query layout of all rows. The first attention layer that needs one leaves it here for the others.
   mutable std::optional<ops::QueryLayout> layout{};
   mutable ops::SharedSearch search{};
 
   std::vector<ops::QueryPlace> places(OutputRows rows) const;
-  // The read rows, among those.
+  // The read rows, as indices into places(rows), with their places.
   ops::LossQueries loss_queries(OutputRows rows) const;
 };
 
-// What a mixer remembers of a sequence in inference. Each kind of mixer says what its tensors are.
+// A mixer's inference state for one sequence. Each kind of mixer says what its tensors are.
 struct MixerState {
   std::vector<Tensor> tensors;
 };
@@ -67,7 +66,8 @@ class Mixer {
   virtual void set_attention(const AttentionSettings& /*settings*/, std::uint64_t /*seed*/) {}
   virtual void balance_experts(const ExpertStats& /*stats*/, double /*rate*/) {}
 
-  // The search that later layers share is a step before forward(), so that recomputing a layer leaves it alone.
+  // The search that later layers share runs separately, before forward(), so that activation checkpointing does not
+  // repeat it.
   virtual bool runs_shared_search() const { return false; }
   virtual void run_shared_search(Tape& /*tape*/, const Variable& /*x*/, const Pass& /*pass*/,
                                  MixerState* /*state*/) const {}

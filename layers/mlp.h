@@ -1,4 +1,4 @@
-// The `-` layer, and each expert of an `E` layer: down(activation(up(x))), in the model's MlpKind.
+// The MLP (`-`) layer, and each expert of a mixture of experts: down(activation(up(x))), in the model's MlpKind.
 #pragma once
 
 #include <optional>
@@ -9,7 +9,8 @@
 
 namespace spantrain::inline layers {
 
-// The activation of a fused gated MLP, whose first product gives [rows, 2 inner]: the gate, then the rest.
+// The activation of a fused gated MLP, whose first product gives [rows, 2 inner]: the gate projection, then the up
+// projection.
 Variable fused_swiglu(Tape& tape, const Variable& gate_and_up);
 
 class Mlp final : public Mixer {

@@ -1,6 +1,5 @@
-// A language model: embedding, a stack of residual layers, and the head.
-// model.cpp builds it, model_forward.cpp passes through it, and model_training.cpp and model_inference.cpp use that
-// pass.
+// A language model: embedding, a stack of residual layers, and the head. model.cpp constructs it. model_forward.cpp has
+// the forward pass, which model_training.cpp and model_inference.cpp share.
 #pragma once
 
 #include <cstdint>
@@ -16,7 +15,7 @@
 
 namespace spantrain::inline layers {
 
-// What the mixers remember of one sequence so far.
+// The caches and recurrent states of one sequence, like past_key_values in transformers.
 struct InferenceState {
   Index length = 0;
   std::vector<MixerState> layers;
@@ -27,17 +26,17 @@ class ShardScheduler;
 // With several ranks, every rank calls forward_backward() or idle_step() equally often, with the same `accumulating`.
 class Model {
  public:
-  // Weights are zero until they are initialised or loaded.
-  // Refuses a pattern of the tuning that matches nothing.
+  // Weights are zero until they are initialised or loaded. Throws if a name pattern in `tuning` matches no parameter.
   Model(ModelConfig config, Device device, Tuning tuning = {}, const ParallelConfig& parallel = {});
   ~Model();
   Model(const Model&) = delete;
   Model& operator=(const Model&) = delete;
 
   void initialise(std::uint64_t seed);
-  // A model that turns Superlinear for the first time draws its search queries from `seed`. It keeps them when it
-  // turns dense again, untrained. A further level starts as a copy of the one before, and is kept likewise; the tuning
-  // must have room for it, and all ranks call this together.
+  // Switches the attention. The first switch to Superlinear initialises the search projections from `seed`; after a
+  // switch back to dense they are kept, but not trained. A new search level starts as a copy of the level before, and
+  // is kept in the same way. Adding one needs room in Tuning::most_search_steps, and all ranks must make the call
+  // together.
   void set_attention(const AttentionSettings& settings, std::uint64_t seed);
 
   const ModelConfig& config() const { return config_; }
@@ -46,32 +45,33 @@ class Model {
   const ParallelConfig& parallel() const { return parallel_; }
   // The embedding, each layer, then the final norm with the head.
   std::vector<ParameterGroup*> groups() { return groups_; }
-  // Those that are present, adapters and buffers too, in the groups' order.
+  // All parameters that are `present`, including adapters and buffers, in the groups' order.
   std::vector<Parameter*> parameters();
 
   // Needed before the first forward_backward(); inference does without.
   void allocate_gradients();
   // Adds this batch's gradients to the groups' buffers.
   StepResult forward_backward(const Batch& batch, const StepOptions& options);
-  // The same for a rank that has no batch this time.
+  // Replaces forward_backward() on a rank that has no micro-batch, so that it still takes part in the collectives.
   StepResult idle_step(const StepOptions& options);
-  // Only the loss, the correct rows and the logits, without gradients.
+  // Computes only the loss, the count of correct rows and the logits, without gradients.
   StepResult forward(const Batch& batch, const StepOptions& options) const;
   // Once a step: moves each router's bias by `rate`, up for an expert that got less than the mean load, else down.
   void balance_experts(const ExpertStats& stats, double rate);
 
-  // Room for `capacity` tokens. The state grows past that when it must, at the price of a copy.
+  // An empty state with room for `capacity` tokens. The state grows past that when it must, at the price of a copy.
   InferenceState start_sequence(Index capacity) const;
   // Feeds the next tokens of a sequence, a prompt's chunk or one generated token, and returns the logits
   // [logit_rows, vocabulary] of the last `logit_rows` of them. `trace` is set to what attention read for those.
   std::vector<float> extend(InferenceState& state, std::span<const Index> tokens, Index logit_rows,
                             bool skip_unread_rows = true, AttentionTrace* trace = nullptr) const;
-  // The same, but returns each token's cross-entropy with its target. The logits of all rows never exist at once.
+  // The same, but returns each token's cross-entropy with its target. The full matrix of logits is never stored.
   std::vector<float> extend_scoring(InferenceState& state, std::span<const Index> tokens,
                                     std::span<const Index> targets) const;
 
-  // Ranks may call forward() and extend() as often as each likes. Then all call this, which lends the others this
-  // rank's weights until they are done too. No other collective may come in between.
+  // Ranks may call forward() and extend() different numbers of times, and then all call join(). Under full sharding, a
+  // rank that has finished keeps taking part in the all-gathers of weights until every rank has finished. No other
+  // collective may come in between.
   void join() const;
 
  private:

@@ -55,7 +55,7 @@ Variable Model::final_hidden(Tape& tape, ShardScheduler& scheduler, std::span<co
   return multiplied(tape, hidden, 1 / config_.multipliers.logits_divisor);
 }
 
-// Whether there is a forward pass now: under full sharding, one that any rank wants takes them all.
+// Whether to run a forward pass now. Under full sharding, all ranks must take part if any rank wants one.
 bool Model::agree_on_pass(bool wanted) const {
   const bool takes_all = parallel_.sharding == Sharding::full && parallel_.ranks > 1 && device_ != Device::meta;
   return takes_all ? on_any_rank(wanted) : wanted;

@@ -39,7 +39,7 @@ Moe::Moe(const ModelConfig& config, ParameterGroup& group, Index number)
 void Moe::balance_experts(const ExpertStats& stats, double rate) {
   const std::vector<Index>& loads = stats.loads.at(number_);
   const Index total = std::accumulate(loads.begin(), loads.end(), Index{0});
-  std::vector<float> moves(config_.experts, -0.0F);  // adding that changes no bit
+  std::vector<float> moves(config_.experts, -0.0F);  // adding -0 changes no bit
   for (Index expert = 0; expert < config_.experts; ++expert) {
     const Index shortfall = total - loads[expert] * config_.experts;
     if (shortfall != 0) moves[expert] = static_cast<float>(shortfall > 0 ? rate : -rate);
@@ -59,7 +59,8 @@ void supervise_experts(Tape& tape, const Variable& logits, const ops::ExpertRout
                     pass.experts->balance_scale, stats.balance_loss);
 }
 
-// Each result takes the place of its input, which is k times as high as the layer's and may not be needed again.
+// Each result replaces its input to save memory: the input has k times as many rows as the layer's, and may not be
+// needed again.
 Variable Moe::run_experts(Tape& tape, Variable sorted, std::span<const Index> loads) const {
   std::vector<Linear::Group> up;
   std::vector<Linear::Group> down;

@@ -1,4 +1,4 @@
-// Nemotron-H's `E` layer: a mixture of experts, beside one shared expert that sees every token.
+// Nemotron-H's mixture-of-experts (`E`) layer: routed experts, and one shared expert that sees every token.
 #pragma once
 
 #include <deque>

@@ -7,15 +7,15 @@
 
 namespace spantrain::inline layers {
 
-// What a rank holds only its part of.
+// What is sharded over the ranks: `none` is DDP, `optimizer` is ZeRO-1 and `full` is FSDP.
 enum class Sharding : std::uint8_t {
   none,
   optimizer,  // the moments, and the masters of bf16 weights
   full,       // also weights and gradients: a layer is whole only while it is in use
 };
 
-// By default a model keeps to itself, whatever the other ranks do. A dry run may be any rank of any number: all need
-// the same memory for the model. With one rank, the sharding makes no difference.
+// The default is a local model that uses no collectives. A dry run may give any rank and number of ranks, since all
+// ranks need the same memory for the model. With one rank, the sharding makes no difference.
 struct ParallelConfig {
   Sharding sharding = Sharding::none;
   int rank = 0;

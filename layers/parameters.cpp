@@ -91,7 +91,8 @@ void ParameterGroup::lay_out(const ParallelConfig& parallel) {
     auto flat = std::ranges::find_if(flat_params_, [&](const FlatParam& other) {
       return other.dtype == kind.dtype && other.trains == kind.trains && other.sharding == kind.sharding;
     });
-    // A further level's query lies apart, so that room for it moves no other weight and changes no sum.
+    // The search projection of each later level gets its own FlatParam, so that reserving it moves no other weight and
+    // changes no sum.
     if (parameter.role == ParameterRole::search && std::exchange(has_search_query, true)) flat = flat_params_.end();
     if (flat == flat_params_.end()) flat = flat_params_.insert(flat, kind);
     parameter.flat_param = flat - flat_params_.begin();

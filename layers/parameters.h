@@ -1,4 +1,4 @@
-// Named parameters, laid out in flat buffers, a group of them a layer.
+// Named parameters, laid out in flat buffers, with one ParameterGroup for each layer.
 #pragma once
 
 #include <cstdint>
@@ -32,14 +32,14 @@ struct Parameter {
   ParameterRole role;
   Initialiser initialiser;
   bool frozen = false;
-  Index flat_param = 0;  // which of its group's
-  Range place;           // its columns there
+  Index flat_param = 0;  // index into its group's flat_params()
+  Range place;           // its columns in that FlatParam
   Variable variable;     // what ops compute with; the value is [shape[0], the rest], or [1, n] for a vector
-  Shard kept;            // what this rank has of that value between passes
-  bool sharded = false;  // whether each rank owns a range of the elements, perhaps an empty one, and not all
+  Shard kept;            // the part of the value that this rank stores between passes
+  bool sharded = false;  // if so, each rank owns only a range of the elements, which may be empty
   Range owned;           // the elements that this rank updates and saves
-  // Their most precise copy, which lies in `kept` unless that is bf16 and not frozen. Shaped like the value, or
-  // [1, owned] if sharded.
+  // The master copy of the owned elements. It shares memory with `kept`, unless the parameter is bf16 and trained.
+  // Shaped like the value, or [1, owned] if sharded.
   Tensor master;
   Tensor owned_gradient;  // [1, owned]; a step leaves the sum over ranks in it
   bool present = true;    // false for the search queries of a model that was never Superlinear
@@ -48,9 +48,10 @@ struct Parameter {
   Index size() const { return element_count(shape); }
   // Whether it holds a matrix for each expert: [experts, out, in].
   bool is_stack() const { return role == ParameterRole::matrix && shape.size() == 3; }
-  // Sets what this rank has of both copies, given all elements.
+  // Given all elements, sets this rank's part of the value and of the master copy.
   void load(std::span<const float> values) const;
-  // The same for a seed and a name, whatever else the model holds and whoever asks for the other elements.
+  // The initial values of `elements`. They depend on the seed and the parameter's name, and not on the model's other
+  // parameters or on the sharding.
   std::vector<float> starting_values(std::uint64_t seed, Range elements) const;
   void initialise(std::uint64_t seed) const;
 };
@@ -78,7 +79,8 @@ class ParameterGroup {
 
   std::deque<Parameter>& parameters() { return parameters_; }
   std::span<const FlatParam> flat_params() const { return flat_params_; }
-  // What this rank keeps of the parameters that are not frozen: both [1, n] fp32 and zero at first, gaps included.
+  // This rank's flat buffers for the parameters that are not frozen. Both are [1, n] fp32 and start as zeros, padding
+  // included.
   const Tensor& values() const { return values_; }
   const Tensor& gradients() const { return gradients_; }
 

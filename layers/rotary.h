@@ -8,7 +8,7 @@
 
 namespace spantrain::inline layers {
 
-// The angle by which each pair of a head's elements turns from one position to the next, after any scaling.
+// The angle by which each pair of a head's elements rotates from one position to the next, after any scaling.
 std::vector<double> rotary_frequencies(const RotaryConfig& config, Index head_dim);
 
 class Rotary {

@@ -27,15 +27,15 @@ void copy_weights(const Parameter& from, const Parameter& to) {
   to.load(values);
 }
 
-// The tape on which the search learns: the layer's own, unless the search learns alone.
+// The tape on which the search learns: the layer's own, unless only the search is trained.
 Tape& search_tape(Tape& tape, const Pass& pass) { return pass.search_tape != nullptr ? *pass.search_tape : tape; }
 
-// An input of the search. If the search learns alone, its gradient goes no further.
+// An input of the search. If only the search is trained, the input is detached.
 Variable search_input(const Variable& x, const Pass& pass) {
   return pass.search_tape != nullptr ? pass.search_tape->output(x.value) : x;
 }
 
-// That of the model's settings, or that which a dense model has room for.
+// The pooled search of the model's settings, or the one that the tuning reserves for a dense model.
 std::optional<PooledSearchSettings> pooled_search_of(const AttentionSettings& settings, const Tuning& tuning) {
   if (settings.kind == AttentionKind::dense) return tuning.pooled_search;
   return settings.search_key == SearchKey::pooled ? std::optional(settings.pooled) : std::nullopt;
@@ -82,7 +82,8 @@ void Search::set_attention(const AttentionSettings& settings, std::uint64_t seed
     if (i == 0) {
       weight.initialise(seed);
     } else {
-      // A trained query already tells a key that follows what it seeks, which is what the next level needs.
+      // Start from the previous level's trained projection. It already recognises a key that follows what it seeks,
+      // which is what the new level needs.
       copy_weights(projections_[i - 1].weight(), weight);
     }
     weight.present = true;
@@ -107,7 +108,7 @@ void Search::run_shared(Tape& tape, const Variable& x, const Pass& pass, std::sp
   pass.search = ops::pooled_search(learning, projected, blocks, layout, settings_.pooled.query_window);
   if (!learning.recording()) return;
 
-  // A needle is the same for every layer and head, so it is judged here, once.
+  // A needle is the same for every layer and head, so its loss is computed here, once.
   const ops::LossQueries supervised = pass.loss_queries(OutputRows::all);
   if (pass.router->loss == RouterLoss::needle)
     ops::router_loss(learning, pass.search, {}, {}, layout, supervised, *pass.router);

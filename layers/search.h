@@ -13,7 +13,8 @@
 
 namespace spantrain::inline layers {
 
-// Within a mixer: search_proj for level 1, then search_proj_2, search_proj_3 and so on.
+// The name of a level's search projection within its mixer: search_proj for level 1, then search_proj_2, search_proj_3
+// and so on.
 std::string search_query_name(Index level);
 
 class Search {
@@ -25,15 +26,16 @@ class Search {
   std::vector<Tensor> start_sequence(Index capacity, Device device) const;
 
   bool runs_shared() const { return pooled_ && !projections_.empty() && settings_.has_router(); }
-  // Leaves the result with the pass. x [rows, hidden] is the layer's normalised input; `state` is empty in training.
+  // Runs the shared search, and stores the result in pass.search. x [rows, hidden] is the layer's normalised input;
+  // `state` is empty in training.
   void run_shared(Tape& tape, const Variable& x, const Pass& pass, std::span<Tensor> state) const;
 
-  // What a layer knows of the rows that have a query.
+  // The inputs of route(), for the rows that have a query.
   struct Queries {
     OutputRows rows;
     const Variable& x;
     const ops::QueryLayout& layout;
-    std::function<Variable(Tape&, const Variable&)> rotated;  // turns a query by its own position
+    std::function<Variable(Tape&, const Variable&)> rotated;  // rotates a query by its own position
   };
   // `q` is the ordinary query as dense attention would use it, which only a distill loss reads.
   ops::Routing route(Tape& tape, const Queries& queries, const Tensor& q, const Variable& k, const Pass& pass) const;
@@ -47,7 +49,8 @@ class Search {
   AttentionSettings settings_;
   Index layer_;
   bool pooled_;
-  // One a level. They have their places in the flat buffers from the start, so that coming into use moves nothing.
+  // One for each level. All are laid out in the flat buffers from the start, so that enabling one moves no other
+  // parameter.
   std::vector<Linear> projections_;
 };
 

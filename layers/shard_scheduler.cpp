@@ -27,7 +27,7 @@ void ShardScheduler::ShardUnit::drop_weights() {
   has_weights = false;
 }
 
-// Zeros, so an expert that this rank does not use adds nothing.
+// The gradients start as zeros, so an expert that this rank does not use adds nothing.
 void ShardScheduler::ShardUnit::open_gradients() {
   if (has_gradients) return;
   for (const FlatParam& flat : flat_params) {
@@ -47,7 +47,7 @@ void ShardScheduler::ShardUnit::start_sums(bool accumulating) {
   }
 }
 
-// Keeps this rank's part of their sum. Gradients that stay whole anyway are not waited for here.
+// Keeps this rank's part of the reduced gradients. Gradients that stay whole anyway are not waited for here.
 void ShardScheduler::ShardUnit::drop_gradients() {
   if (!std::exchange(has_gradients, false)) return;
   sums.clear();
@@ -71,8 +71,8 @@ ShardScheduler::~ShardScheduler() {
   for (ShardUnit& unit : units_) unit.drop_weights();
 }
 
-// Whether a group and the one before it may be whole together. In a model of a few large layers, that would undo much
-// of the sharding.
+// Whether a group and the one before it may be unsharded at the same time. In a model of a few large layers, that would
+// undo much of the sharding.
 bool ShardScheduler::overlaps_previous(Index group) const {
   return units_[group - 1].size + units_[group].size <= model_size_ / 5;
 }

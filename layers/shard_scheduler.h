@@ -1,5 +1,5 @@
-// The traffic between ranks during one pass through a model. Weights arrive a layer ahead of the pass and leave behind
-// it; gradients are summed while the backward pass goes on. With one rank, nothing happens.
+// Schedules the collectives of one pass through a model, as FSDP does. Sharded weights are all-gathered a layer ahead
+// and freed after use; gradients are reduced while the backward pass continues. With one rank it does nothing.
 #pragma once
 
 #include <span>
@@ -12,15 +12,17 @@ namespace spantrain::inline layers {
 
 class ShardScheduler {
  public:
-  // `groups` are in the order of the forward pass. While `accumulating`, whole gradients stay unsummed on their ranks.
+  // `groups` are in the order of the forward pass. While `accumulating`, unsharded gradients are not reduced, as under
+  // DDP's no_sync().
   ShardScheduler(std::span<ParameterGroup* const> groups, Tape& tape, bool accumulating = false);
   ~ShardScheduler();
   ShardScheduler(const ShardScheduler&) = delete;
   ShardScheduler& operator=(const ShardScheduler&) = delete;
 
-  // Call it before the ops of each group. It marks the tape, and so hears when the backward pass is done with them.
+  // Call it before the ops of each group. It records a closure on the tape, which runs when the backward pass has
+  // finished those ops.
   void enter_next_group();
-  // For a rank that has nothing to compute: all that the others' pass sends and receives.
+  // For a rank that has nothing to compute: takes part in every collective of the other ranks' pass.
   void run_idle();
 
  private:
@@ -29,7 +31,7 @@ class ShardScheduler {
     Index size = 0;                              // elements
     std::vector<kernels::Pending> gathers = {};  // clearing these waits for them
     std::vector<kernels::Pending> sums = {};
-    bool has_weights = false;  // those of fully sharded FlatParams, or they are on their way
+    bool has_weights = false;  // fully sharded weights are gathered, or being gathered
     bool has_gradients = false;
 
     void fetch_weights();
@@ -51,7 +53,8 @@ class ShardScheduler {
   Index next_ = 0;
 };
 
-// After an update of sharded masters: gives every rank all the new weights, and clears the gradients.
+// Call after an optimizer step on sharded master copies: gives every rank all the new weights, and clears the
+// gradients.
 void share_updates(std::span<ParameterGroup* const> groups);
 
 }  // namespace spantrain::inline layers

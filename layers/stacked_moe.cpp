@@ -51,7 +51,7 @@ Variable StackedMoe::forward(Tape& tape, const Variable& x, const Pass& pass, Ou
   const ops::ExpertRouting routing = ops::route_to_experts(tape, logits, {}, config_.top_k, {.softmax = true});
   if (tape.recording()) supervise_experts(tape, logits, routing, number_, pass);
 
-  // Each result takes the place of its input, which is k times as high as the layer's.
+  // Each result replaces its input to save memory: the input has k times as many rows as the layer's.
   Variable sorted = ops::pick_rows(tape, x, routing.tokens);
   sorted = through_stack(tape, sorted, gate_and_up_, routing.loads);
   sorted = fused_swiglu(tape, sorted);

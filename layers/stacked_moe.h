@@ -1,5 +1,6 @@
-// Granite's `E` layer: gated experts, whose matrices are stacked into two parameters, beside one MLP that sees every
-// token. The router takes the softmax of its k best logits, and has no bias to balance the experts with.
+// Granite's mixture-of-experts (`E`) layer: gated experts, whose matrices are stacked into two parameters, beside one
+// MLP that sees every token. The router takes the softmax of its k best logits, and has no bias to balance the experts
+// with.
 #pragma once
 
 #include "layers/mlp.h"

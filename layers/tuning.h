@@ -1,4 +1,4 @@
-// How a model is held and which parts of it learn. None of this is in config.json.
+// A model's precision, frozen parameters and LoRA adapters. None of this is in config.json.
 #pragma once
 
 #include <optional>
@@ -16,9 +16,9 @@ namespace spantrain::inline layers {
 struct LoraSettings {
   Index rank = 0;  // 0 for no adapters
   double alpha = 16;
-  // Patterns of the linear layers that get one.
+  // Name patterns of the linear layers that get an adapter.
   std::vector<std::string> targets{"*_proj"};
-  // With adapters every other weight is frozen, but for those that match these.
+  // With adapters every other weight is frozen, except those that match these patterns.
   std::vector<std::string> also_train;
 
   // Whether a target matches the name of this weight.
@@ -27,17 +27,18 @@ struct LoraSettings {
   bool operator==(const LoraSettings&) const = default;
 };
 
-// The search queries ignore `frozen` and `lora`: they always train in full.
+// The search projections ignore `frozen` and `lora`: they always train in full.
 struct Tuning {
-  // With bf16, that is the type of activations and of the matrices of linear layers and the embedding. Those that
-  // train also keep an fp32 master copy. All other parameters, and all parameters' gradients, are fp32.
+  // bf16 applies to activations and to the matrices of linear layers and the embedding. Those that train also keep an
+  // fp32 master copy. All other parameters, and all parameters' gradients, are fp32.
   DType precision = DType::fp32;
   // Patterns of the parameters that get no gradient, master copy or moments.
   std::vector<std::string> frozen;
   LoraSettings lora;
-  // The model has room for the search queries of this many steps, or of its config's, so a later stage can add levels.
+  // Reserves search projections for this many search steps, or for the config's if it has more, so that a later stage
+  // can add levels.
   Index most_search_steps = 2;
-  // A dense model has room for this search, in place of a search query in each layer.
+  // Makes a dense model reserve this pooled search's projection, instead of a search projection in each layer.
   std::optional<PooledSearchSettings> pooled_search{};
 
   bool operator==(const Tuning&) const = default;

@@ -1,4 +1,4 @@
-// Bamba: Mamba-2 layers, and a few of attention, in which rotary turns half of each head.
+// Bamba: Mamba-2 layers, and a few of attention, in which rotary applies to half of each head.
 #include <algorithm>
 
 #include "checkpoints/families/decoder.h"

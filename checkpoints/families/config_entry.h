@@ -60,8 +60,8 @@ struct FieldLister {
   }
 };
 
-// For a setting that changes the maths, of which we compute one value, given as JSON. Refuses any other by name.
-// `features` is a plural, such as "dropout layers".
+// Checks a setting that changes the maths and has only one supported `value`, given as JSON. Any other value is
+// refused, naming the key. `features` is a plural, such as "dropout layers".
 void expect_setting(const nlohmann::json& object, const char* key, const char* value, const char* features);
 
 }  // namespace spantrain::inline checkpoints

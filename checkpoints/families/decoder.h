@@ -1,5 +1,5 @@
-// What the families in Llama's mould share. Each of their layers is two residual blocks: attention or Mamba-2, and then
-// a gated MLP.
+// Code shared by the Llama-like families. Each of their layers is two residual blocks: attention or Mamba-2, and then a
+// gated MLP.
 #pragma once
 
 #include <initializer_list>
@@ -11,7 +11,7 @@
 
 namespace spantrain::inline checkpoints {
 
-// What a family takes for absent keys. These are Llama's.
+// A family's defaults for absent config keys. The values here are Llama's.
 struct DecoderDefaults {
   Index vocab_size = 32000;
   Index hidden_size = 4096;
@@ -29,7 +29,7 @@ struct DecoderDefaults {
 // differs. Layer i's blocks are config.layers[2 i] and config.layers[2 i + 1].
 void read_decoder(const nlohmann::json& object, const DecoderDefaults& defaults, ModelConfig& config);
 void write_decoder(const ModelConfig& config, nlohmann::json& object);
-// For Family::keys: those of these two functions and of rotary, and a family's `own`.
+// For Family::keys: the keys that the two functions above handle, the rotary keys, and the family's `own`.
 std::vector<std::string> decoder_keys(std::initializer_list<const char*> own);
 
 // attention_bias, which gives all four projections a bias.

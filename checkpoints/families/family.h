@@ -19,7 +19,7 @@ struct Family {
   // Fills in all but what checkpoints/config_json.cpp reads for every family: the attention settings, the end tokens
   // and the scheme of initialisation. An absent key has its default in transformers.
   void (*read)(const nlohmann::json& object, ModelConfig& config);
-  // The inverse, over the keys that `object` has already.
+  // The inverse of read(). It overwrites keys that `object` already has.
   void (*write)(const ModelConfig& config, nlohmann::json& object);
   // The keys that read() looks at, and those of published files that have no effect.
   std::vector<std::string> keys;
@@ -27,8 +27,8 @@ struct Family {
   std::vector<StoredTensor> (*published_tensors)(const ModelConfig& config, std::vector<StoredTensor> tensors);
   // Whether an export rewrites the source's keys too, since they may be in a spelling that few readers know.
   bool respells = false;
-  // Keys that read() refuses some values of, although transformers ignores them. A recipe must not ask for what will
-  // not happen, but a published folder may say what it likes.
+  // Keys that read() refuses some values of, although transformers ignores them. A recipe is refused for such a value,
+  // which would have no effect, but a published folder may contain any.
   std::vector<std::string> ignored_in_folders{};
 
   std::string superlinear_type() const { return model_type + "_superlinear"; }
@@ -36,7 +36,7 @@ struct Family {
 
 std::span<const Family> families();
 
-// By its dense or its Superlinear model_type. Null if there is none.
+// Finds a family by its dense or its Superlinear model_type. Null if there is none.
 const Family* find_family(std::string_view model_type);
 const Family& family_of(const ModelConfig& config);
 

@@ -8,16 +8,16 @@
 
 namespace spantrain::inline checkpoints {
 
-// What a family takes for absent keys.
+// A family's defaults for absent config keys.
 struct RopeDefaults {
   Index max_positions;  // max_position_embeddings
   double theta = 10000;
-  double share = 1;  // where this is 1, the family can only turn whole heads
+  double share = 1;  // where this is 1, the family can only rotate whole heads
 };
 
 RotaryConfig read_rope_parameters(const nlohmann::json& object, const RopeDefaults& defaults);
 
-// In the older spelling, which both versions read.
+// Writes transformers 4's spelling, which both versions read.
 void write_rope_parameters(const RotaryConfig& rotary, const RopeDefaults& defaults, nlohmann::json& object);
 
 }  // namespace spantrain::inline checkpoints

@@ -40,7 +40,8 @@ class HubCache {
   std::filesystem::path model_;
 };
 
-// Waits until no other process holds it. The system releases it when a process dies.
+// The lock on one blob. The constructor waits until no other process holds it. The system releases it when a process
+// dies.
 class BlobLock {
  public:
   BlobLock(const std::filesystem::path& path, const std::string& what);

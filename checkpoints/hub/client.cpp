@@ -68,8 +68,8 @@ HttpResponse HubClient::get_text(const std::string& url, std::string& text) cons
   });
 }
 
-// The Hub does not tell a stranger whether a model is private or missing. The server's own words are not repeated,
-// since they might quote the token.
+// The Hub does not tell a client without access whether a model is private or missing. The server's own words are not
+// repeated, since they might quote the token.
 std::string HubClient::explain_refusal(const HttpResponse& response) const {
   const std::string code = response.header("x-error-code");
   const bool has_token = !environment_.token.empty();

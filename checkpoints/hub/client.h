@@ -1,4 +1,4 @@
-// What we ask the Hub about one model, and what its refusals mean.
+// Requests to the Hub about one model, with explanations of its error responses.
 #pragma once
 
 #include <string>

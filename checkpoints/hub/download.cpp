@@ -97,7 +97,7 @@ void check_disk_space(const fs::path& folder, Index bytes, const std::string& wh
               format_bytes(bytes), folder.string(), format_bytes(static_cast<Index>(space.available)));
 }
 
-// It gets a second chance, since the fault may lie in what an earlier process left.
+// A download that fails its check is tried once more, since the fault may lie in bytes that an earlier process left.
 void download_checked(const HubFile& file, const fs::path& path, const std::string& what, const FileRequest& request) {
   PartialBlob partial(path, file.size);
   check_disk_space(path.parent_path(), file.size - partial.size(), what);

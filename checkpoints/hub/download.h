@@ -1,4 +1,4 @@
-// The download of one file: continued after a cut, and checked before it gets its name.
+// Downloads one file. It resumes after an interruption, and verifies the file before giving it its final name.
 #pragma once
 
 #include <filesystem>

@@ -12,7 +12,7 @@
 
 namespace spantrain::inline checkpoints {
 
-// No answer, a broken one, or one that says to come back later. What is in the cache may still serve.
+// The Hub gave no response, a broken one, or one that says to retry later. Cached files may still be usable.
 class HubUnreachable : public Error {
  public:
   explicit HubUnreachable(const std::string& cause, bool transient = true, std::optional<Index> wait = {})
@@ -38,10 +38,10 @@ HttpResponse http_get(const HubEnvironment& environment, std::string url, Index 
                       const BodyReceiver& receive);
 
 // Calls `attempt` until it throws no HubUnreachable, with growing pauses. It gives up after several failures in a row
-// during which `progress` has reached no new height.
+// during which `progress` has not exceeded its highest value so far.
 void with_retries(const std::function<void()>& attempt, const std::function<Index()>& progress = {});
 
-// As one part of a URL's path.
+// Percent-encodes `text` as one segment of a URL's path.
 std::string url_escaped(std::string_view text);
 
 }  // namespace spantrain::inline checkpoints

@@ -92,7 +92,7 @@ class SnapshotFetcher {
     if (!name_.is_pinned()) ask_or_fall_back(!commit_.empty(), [this] { commit_ = client_.commit(); });
   }
 
-  // Not every version or function of huggingface_hub leaves one in the cache.
+  // Not every version or function of huggingface_hub leaves a listing in the cache.
   void find_listing() {
     listing_ = cache_.listing(commit_);
     if (listing_) return;
@@ -161,7 +161,8 @@ class SnapshotFetcher {
             "{} names the file '{}', which is hidden or outside the model", name_.text(), printable_line(path));
     if (!listing_ && !has(path)) throw HubUnreachable(outage_.value());
     if (!listing_) return;
-    require(has(path), "{} needs the file {}, and does not have it", name_.text(), path);
+    require(has(path), "{} needs the file {}, and does not have it in this revision; try another revision",
+            name_.text(), path);
     const HubFile& file = listing_->at(path);
     if (has_size(folder() / path, file.size)) return;
     require(file.has_valid_hash() && file.size >= 0,

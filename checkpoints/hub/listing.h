@@ -21,10 +21,10 @@ struct HubFile {
   bool has_valid_hash() const;
 };
 
-// By path. Paths and hashes are the server's word: check them before use.
+// The files by path. Paths and hashes come from the server and are untrusted: check them before use.
 using HubListing = std::map<std::string, HubFile>;
 
-// Adds one page of the Hub's answer. False if it is not one.
+// Adds one page of the Hub's answer. Returns false if `page` is not a valid listing.
 bool add_listing_page(std::string_view page, HubListing& listing);
 
 // huggingface_hub's trees/COMMIT.json, in its version 1. Nothing for any other text.

@@ -15,9 +15,9 @@ struct HubName {
   std::string text() const;
 };
 
-// Such a name travels as a path, since it stands wherever a folder may.
+// Hub names are passed as paths, because they are accepted wherever a folder is.
 bool is_hub_name(const std::filesystem::path& path);
-// An InputError unless both parts are well formed. They are then safe as parts of a path.
+// Throws an InputError unless the repository and the revision are well formed. They are then safe as parts of a path.
 HubName parse_hub_name(const std::filesystem::path& path);
 
 // Whether `text` is exactly `digits` lower-case hexadecimal digits.

@@ -1,4 +1,5 @@
-// A download on standard error: a bar on a terminal, and a line now and then in a log. Small files go unmentioned.
+// Shows a download's progress on standard error: a bar on a terminal, and a line now and then in a log. Small files go
+// unmentioned.
 #pragma once
 
 #include <fmt/core.h>

@@ -12,7 +12,7 @@ HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
 
 void sum_of_squares(View x, View total) {
-  constexpr Index kRun = 1024;  // summed in fp32; runs meet in fp64
+  constexpr Index kRun = 1024;  // summed in fp32; the runs' sums are added in fp64
   const float* values = x.as<float>().data;
   const Partition parts = partition_rows(ceil_div(x.columns, kRun), kRun);
   const Scratch<double> partial(parts.size(), 1);

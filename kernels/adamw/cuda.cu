@@ -9,7 +9,7 @@ namespace {
 constexpr int kSquareThreads = 256;
 constexpr Index kMostSquareBlocks = 1024;
 
-// A pack is summed in fp32; packs meet in fp64.
+// A pack is summed in fp32; the packs' sums are added in fp64.
 __global__ void sum_squares(Matrix x, double* of_block) {
   const Index step = Index{gridDim.x} * kSquareThreads * kPack;
   double sum = 0;

@@ -14,8 +14,8 @@ struct ConvInputs {
   std::span<const Index> starts;  // the first row of each sequence, then T. Zeros come before a sequence
 };
 
-// y [T, C]. `history` is none, or for a single sequence [K - 1, C]: the rows before x in place of zeros, oldest
-// first. It is moved on past x.
+// y [T, C]. `history` is none, or for a single sequence [K - 1, C]: the rows before x in place of zeros, oldest first.
+// It is updated in place to the last K - 1 rows so far.
 void causal_conv_forward(const ConvInputs& in, View history, View y);
 
 // For a forward pass without history. Writes d_x. Adds to d_weight, and to d_bias if there is a bias.

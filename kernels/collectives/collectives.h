@@ -1,5 +1,6 @@
-// Collectives on a device's memory, which run beside the kernels that follow them. All ranks start the same ones in
-// the same order. All get the same bits, which on the CPU follow from the number of ranks. A dry run's do nothing.
+// Collectives on a device's memory, which overlap with the kernels that follow them. All ranks start the same ones in
+// the same order. All get the same bits, and on the CPU the order of a sum depends only on the number of ranks. In a
+// dry run they do nothing.
 //
 // Each works in place on a [1, n] view of as many equal parts as there are ranks. Part r is rank r's own.
 #pragma once
@@ -11,7 +12,8 @@
 
 namespace spantrain::kernels {
 
-// A collective under way. Its view must stay allocated, and no kernel may touch it, until it has been waited for.
+// The handle of a collective in progress. Its view must stay allocated, and no kernel may touch it, until it has been
+// waited for.
 class [[nodiscard]] Pending {
  public:
   Pending() = default;
@@ -33,9 +35,9 @@ class [[nodiscard]] Pending {
   std::function<void()> wait_;
 };
 
-// Every part becomes what its owner has there. For any dtype.
+// Copies each rank's own part to all ranks. For any dtype.
 Pending all_gather(View whole);
-// The own part becomes its sum over ranks, and the other parts undefined. fp32.
+// Rank r receives the sum of part r over all ranks. Its other parts become undefined. fp32.
 Pending reduce_scatter(View whole);
 // Every part becomes its sum over ranks. fp32.
 Pending all_reduce(View whole);

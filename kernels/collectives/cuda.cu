@@ -52,7 +52,8 @@ ncclComm_t join_communicator() {
   return communicator;
 }
 
-// After a network fault a collective never ends, and the host would wait for it for ever. Only asking reveals that.
+// After a network fault a collective never ends, and the host would wait for it for ever. Only polling NCCL reveals the
+// fault.
 void watch_communicator(const std::stop_token& stop, ncclComm_t communicator) {
   auto* const ask = SPANTRAIN_NCCL(ncclCommGetAsyncError);
   std::mutex mutex;
@@ -68,7 +69,7 @@ void watch_communicator(const std::stop_token& stop, ncclComm_t communicator) {
 class CollectiveStream {
  public:
   CollectiveStream() {
-    // Its few blocks should not queue behind a kernel's many.
+    // The stream gets high priority: a collective's few blocks should not queue behind a kernel's many.
     int least = 0;
     int greatest = 0;
     check(cudaDeviceGetStreamPriorityRange(&least, &greatest), "cudaDeviceGetStreamPriorityRange");

@@ -18,8 +18,8 @@ namespace {
 std::mutex in_mpi;
 MPI_Comm failed_ranks = MPI_COMM_NULL;
 
-// MPI moves data only while it is called, and its own wait spins. This one offers the core to whoever computes on it,
-// and sleeps once the other side is evidently busy, though never for long beside the time already lost.
+// MPI moves data only while it is called, and its own wait spins. This wait yields the core to computing threads, and
+// sleeps once the other rank is evidently busy. Each sleep is short compared with the time already waited.
 bool await(std::span<MPI_Request> requests, double seconds = INFINITY) {
   using Clock = std::chrono::steady_clock;
   constexpr Clock::duration kMoment = std::chrono::milliseconds(1);
@@ -119,7 +119,7 @@ World connect() {
   throw InputError("this build has no MPI, so it runs on one rank only; install libopenmpi-dev and build again");
 }
 
-// One rank never calls these.
+// A job of one rank never calls these.
 void disconnect() {}
 void abort(int) {}
 bool meet_after_failure(double) { return true; }

@@ -1,4 +1,5 @@
-// All that we ask of MPI. Any thread may call these, and one that has to wait for long sleeps. A failure ends the job.
+// A thin wrapper around MPI. Any thread may call these functions, and they sleep during a long wait. A failure ends the
+// job.
 #pragma once
 
 #include <cstddef>

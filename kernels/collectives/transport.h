@@ -1,4 +1,5 @@
-// What a device supplies for collectives.h. It is given a packed view that is not empty, in a world of several ranks.
+// Each device's back end for collectives.h. It is called only with several ranks, and with a packed view that is not
+// empty.
 #pragma once
 
 #include <cstdint>

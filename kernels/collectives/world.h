@@ -18,7 +18,7 @@ struct World {
   int local_size = 1;
 };
 
-// One rank before start_ranks().
+// Until start_ranks() is called, the world has one rank.
 const World& world();
 
 // Joins the other ranks, if mpirun or srun started this process as one of several. Refuses if it cannot: each would
@@ -26,20 +26,20 @@ const World& world();
 void start_ranks();
 // Waits for all ranks to get here.
 void finish_ranks();
-// For a rank that has caught an error, once: whether all the others say so too within `seconds`. If not, they may be
-// waiting for this one, and only abort_ranks() is left.
+// Call once, after catching an error. Returns whether all other ranks also call it within `seconds`. If not, they may
+// be blocked waiting for this rank, and the caller must use abort_ranks().
 bool all_ranks_fail(double seconds);
 // Prints `message` as a line of standard error, unless it is empty, and ends every rank, wherever they are.
 [[noreturn]] void abort_ranks(std::string_view message, int status);
 
 // The functions below are collective: all ranks call them in the same order, from one thread. Every rank gets the same
-// bits, and one that waits sleeps.
+// bits, and a waiting rank sleeps instead of spinning.
 
 void sum_over_ranks(std::span<double> values);
 void sum_over_ranks(std::span<Index> values);
 double max_over_ranks(double value);
 Index min_over_ranks(Index value);
-// Also a barrier.
+// Whether `condition` is true on any rank. It is also a barrier.
 bool on_any_rank(bool condition);
 // Rank 0's bytes.
 std::string broadcast(std::string bytes);

@@ -8,8 +8,8 @@
 
 namespace spantrain::kernels {
 
-// Freed pieces merge with their neighbours, so steps of ever different lengths share the same memory. The lowest
-// piece that fits is taken: pages past the highest one in use are never touched, and so cost nothing.
+// Freed pieces merge with their neighbours, so steps of varying length share the same memory. The lowest piece that
+// fits is taken: pages past the highest one in use are never touched, and so cost nothing.
 class Arena {
  public:
   Arena() = default;

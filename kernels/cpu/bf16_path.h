@@ -27,7 +27,7 @@ bool passes_check(Bf16Path path);
 // The path that SPANTRAIN_BF16 names, or else the fastest for this processor. The first call checks it, and falls back
 // to `widened` with a warning if it fails. Never call this in a parallel loop.
 Bf16Path bf16_path();
-// For tests. Without a value, the choice is as above again.
+// For tests. nullopt restores the automatic choice.
 void force_bf16_path(std::optional<Bf16Path> path);
 
 // The upper half of a float.

@@ -27,7 +27,7 @@ inline PairFactor pairs_along_rows(Rows<const Bf16> a) { return {a.data, a.strid
 // The transpose of a packed matrix.
 inline PairFactor pairs_down_columns(Rows<const Bf16> packed) { return {packed.data, 2, packed.stride}; }
 
-// Scratch of floats as room for as many pairs.
+// Reinterprets float scratch as bf16 pairs, one for each float.
 inline Rows<Bf16> room_for_pairs(Rows<float> scratch) {
   return {reinterpret_cast<Bf16*>(scratch.data), 2 * scratch.stride};
 }
@@ -40,7 +40,7 @@ HWY_INLINE Words load_pairs(const Bf16* from) {
 
 HWY_INLINE void store_pairs(Words pairs, Bf16* to) { hwy::CopyBytes<sizeof pairs>(&pairs, to); }
 
-// Rows that the caller needs next. A product fetches a few of them before each of its blocks.
+// Rows that the caller needs next. A product prefetches a few of them before each of its blocks.
 struct UpcomingRows {
   const std::byte* data = nullptr;
   Index rows = 0;

@@ -8,7 +8,7 @@
 
 namespace spantrain::kernels {
 
-// [rows, columns], not cleared. Each row starts on a cache line and is padded to whole vectors.
+// An uninitialised matrix [rows, columns]. Each row starts on a cache line and is padded to whole vectors.
 template <class T = float>
 class Scratch {
  public:
@@ -26,7 +26,7 @@ class Scratch {
     return (*this)[row];
   }
 
-  // total += every row, first to last: how tasks' partial sums meet in a fixed order.
+  // total += every row, first to last. This reduces the tasks' partial sums in a fixed order.
   void add_rows_to(T* total) const {
     for (Index row = 0; row < rows_; ++row) {
       for (Index column = 0; column < columns_; ++column) total[column] += (*this)[row][column];
@@ -40,7 +40,8 @@ class Scratch {
   Buffer buffer_;
 };
 
-// A dry run runs no kernel, so one that takes much scratch says how much: it is counted while the result lives.
+// A dry run runs no kernel, so a kernel that needs much scratch declares it here. It is counted while the returned
+// buffer lives.
 inline Buffer dry_run_scratch(Device device, Index floats) {
   return {device == Device::meta ? floats * Index{sizeof(float)} : 0, Device::meta, Purpose::scratch};
 }

@@ -28,7 +28,7 @@ struct TileShape {
   Index depth;
 };
 
-// Two stretches of memory that the caller needs next. A product fetches them a little at every step, which hides the
+// Two stretches of memory that the caller needs next. A product prefetches them a little at every step, which hides the
 // wait behind its arithmetic; fetched in one go, they would stall it.
 struct Upcoming {
   std::span<const float> first;

@@ -1,5 +1,5 @@
-// Vector helpers of the CPU kernels. Highway includes a kernel's file once for each target; the guard below lets
-// this header in once a pass.
+// Vector helpers of the CPU kernels. Highway includes a kernel's file once for each target; the guard below includes
+// this header once for each.
 #if defined(SPANTRAIN_VECTOR_INL_H) == defined(HWY_TARGET_TOGGLE)
 #ifdef SPANTRAIN_VECTOR_INL_H
 #undef SPANTRAIN_VECTOR_INL_H
@@ -46,7 +46,7 @@ HWY_INLINE void prefetch(const T* first, Index count) {
   for (Index i = 0; i < count; i += 64 / Index{sizeof(T)}) hwy::Prefetch(first + i);
 }
 
-// For a loop that is at `row` of these matrices. Long rows need no help.
+// Prefetches ahead of a loop that is at `row` of these matrices. Only the start of a long row needs prefetching.
 template <class... Matrices>
 HWY_INLINE void prefetch_rows(Index row, Index width, const Matrices&... matrices) {
   (prefetch(matrices[row + kRowsAhead], std::min<Index>(width, 256)), ...);

@@ -6,7 +6,7 @@
 
 namespace spantrain::kernels {
 
-// The arguments are made in any case, so a dry run counts the memory of widened ones.
+// The arguments are evaluated even in a dry run, so that it counts the memory of their fp32 copies.
 template <class Function, class... Arguments>
 void call_unless_dry_run(Device device, Function& function, const Arguments&... arguments) {
   if (device != Device::meta) function(arguments...);

@@ -46,7 +46,7 @@ __device__ __forceinline__ T warp_sum(T value) {
   return warp_reduce<kLanes>(value, [](T a, T b) { return a + b; });
 }
 
-// It passes over NaNs.
+// The maximum over those lanes, ignoring NaNs.
 template <int kLanes = kWarpSize>
 __device__ __forceinline__ float warp_max(float value) {
   return warp_reduce<kLanes>(value, [](float a, float b) { return fmaxf(a, b); });
@@ -86,7 +86,7 @@ __device__ __forceinline__ T block_sum(T value, WarpTotals<T>& totals) {
   return block_reduce(value, totals, [](T a, T b) { return a + b; });
 }
 
-// The next task of a persistent block, passed round through shared memory. It is a barrier.
+// The next task of a persistent block, broadcast through shared memory. It is a barrier.
 __device__ __forceinline__ int take_task(unsigned* counter, int& shared) {
   __syncthreads();
   if (thread_in_block() == 0) shared = static_cast<int>(atomicAdd(counter, 1U));

@@ -1,4 +1,4 @@
-// Where the blocks' shares of a parameter's gradient meet.
+// Reduces the blocks' partial sums of a parameter's gradient.
 #pragma once
 
 #include "kernels/view.h"

@@ -1,4 +1,4 @@
-// What plain C++ sees of the GPU. These are null in a program without the CUDA back end.
+// The GPU functions that plain C++ can call. They are null in a program without the CUDA back end.
 #pragma once
 
 #include <cstddef>
@@ -8,12 +8,13 @@
 
 namespace spantrain::kernels::cuda {
 
-// Starts the visible GPU of that number, counting round. Returns why it cannot, or nothing.
+// Initialises the GPU with this index, modulo the number of visible GPUs. Returns the reason if that fails, or an empty
+// string.
 [[gnu::weak]] std::string start(int number);
 [[gnu::weak]] std::string gpu_name();
 [[gnu::weak]] Index gpu_capacity();
 
-// In the order of the stream: a block may be released while kernels that use it are queued. Null if there is no room.
+// Allocation is stream-ordered: a block may be released while kernels that use it are queued. Null if there is no room.
 [[gnu::weak]] std::byte* allocate(Index bytes);
 [[gnu::weak]] void release(std::byte* block) noexcept;
 

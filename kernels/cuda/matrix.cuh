@@ -12,7 +12,7 @@ struct Bf16 {
   std::uint16_t bits;
 };
 
-// Adjacent elements of a row: 16 bytes of bf16, or twice 16 of fp32.
+// A pack is this many adjacent elements of a row: 16 bytes of bf16, or twice 16 of fp32.
 constexpr int kPack = 8;
 struct Pack {
   float at[kPack];

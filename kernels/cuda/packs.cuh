@@ -1,4 +1,5 @@
-// Kernels whose threads work on packs: where a thread's pack lies, and arithmetic on it.
+// Helpers for kernels whose threads each work on a pack of kPack adjacent elements: where a thread's pack lies, and
+// arithmetic on it.
 #pragma once
 
 #include "kernels/cuda/matrix.cuh"

@@ -18,7 +18,7 @@ struct Gpu {
   cudaMemPool_t pool = nullptr;
 } gpu;
 
-// Only asked for its attributes, which fails on a GPU that the program has no code for.
+// Never launched. Querying its attributes fails on a GPU that the program has no code for.
 __global__ void nothing() {}
 
 std::string why_unusable(const cudaDeviceProp& properties) {

@@ -13,7 +13,8 @@
 
 namespace spantrain::kernels::cuda {
 
-// What a block may have on compute capability 8.6, 8.9 and 12.0; the other GPUs that we build for have more.
+// The shared memory that a block may have on compute capability 8.6, 8.9 and 12.0; the other GPUs that we build for
+// have more.
 constexpr Index kMostSharedBytes = Index{99} << 10;
 
 // Throws, naming the call and the error, unless the status is success.
@@ -25,7 +26,7 @@ cudaStream_t stream();
 inline bool in_dry_run() { return KernelCall::in_dry_run(); }
 inline Device scratch_device() { return in_dry_run() ? Device::meta : Device::cuda; }
 
-// Grids have one dimension, the only one that may pass 65,535.
+// Grids have one dimension, the only one that may exceed 65,535.
 struct Grid {
   Index blocks;
   int threads;
@@ -60,7 +61,7 @@ void launch(void (*kernel)(Parameters...), const Grid& grid, const std::type_ide
 
 void clear_bytes(void* device, Index bytes);
 
-// Working memory of one call, from the pool, not cleared. It may go out of scope as soon as its kernels are queued.
+// Working memory of one call, from the pool, uninitialised. It may go out of scope as soon as its kernels are queued.
 template <class T>
 class DeviceArray {
  public:

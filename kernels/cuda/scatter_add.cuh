@@ -1,4 +1,4 @@
-// Adding rows to the rows of a table that their ids name, without atomics.
+// Scatter-add of rows into a table, like PyTorch's index_add_, without atomics.
 #pragma once
 
 #include "kernels/view.h"
@@ -15,7 +15,8 @@ struct Scatter {
 };
 
 // table [T, G width]: table[id] += factor * source, for each entry whose id is in the table and whose factor is not 0.
-// An element is rounded once. The work follows the entries, however they crowd, and other rows are not touched.
+// An element is rounded once. The work is proportional to the number of entries, even if many share an id, and other
+// rows are not touched.
 void scatter_add(const Scatter& scatter, const View& table);
 
 }  // namespace spantrain::kernels::cuda

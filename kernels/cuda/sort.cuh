@@ -1,5 +1,5 @@
-// Prefix sums and a stable counting sort on the GPU. They bring together what belongs together, so that no kernel needs
-// floating-point atomics.
+// Prefix sums and a stable counting sort on the GPU. They bring related items together, such as those that add to the
+// same output, so that no kernel needs floating-point atomics.
 #pragma once
 
 #include "kernels/cuda/runtime.cuh"
@@ -9,7 +9,7 @@ namespace spantrain::kernels::cuda {
 // In place: values[i] becomes the sum of those before it. The total must fit.
 void exclusive_sum(unsigned* values, Index count);
 
-// The numbers of `count` items, by rising key. Items of one key stay in their order.
+// Sorts the indices of `count` items by ascending key. Items of one key stay in their order.
 class KeySort {
  public:
   // Keys are below `bound`. Refuses 2^31 items or more, and a bound above 2^32.

@@ -1,5 +1,6 @@
-// A warp's sums, 16 rows of them in registers, and the products that add to them. Tiles of bf16 go to the tensor
-// cores, and tiles of float to plain multiply-adds in the same layout: so one kernel has a fast and a general path.
+// A strip is a warp's accumulator: 16 rows of sums in registers. This file has the products that add to one. Tiles of
+// bf16 go to the tensor cores, and tiles of float to plain multiply-adds in the same layout: so one kernel has a fast
+// and a general path.
 #pragma once
 
 #include "kernels/cuda/tile.cuh"
@@ -19,7 +20,7 @@ struct Strip {
   float at[kOctets][4] = {};  // [][2 half + which of the pair]
 };
 
-// Of the block, whose warps have a strip each, one under the other.
+// The first row of this warp's strip within the block. The warps' strips are stacked vertically.
 __device__ __forceinline__ int strip_top() { return warp_in_block() * kStripRows; }
 __device__ __forceinline__ int strip_row(int half) { return strip_top() + 8 * half + lane() / kQuad; }
 __device__ __forceinline__ int strip_column(int octet) { return 8 * octet + 2 * (lane() % kQuad); }

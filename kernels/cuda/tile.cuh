@@ -17,8 +17,8 @@ struct Factor {
   }
 };
 
-// Of bf16 for the tensor cores, or of float. A row is an odd number of 16-byte pieces long, so that eight rows, which
-// ldmatrix reads together, meet in no bank.
+// A tile holds bf16 for the tensor cores, or float. A row is an odd number of 16-byte pieces long, so that eight rows,
+// which ldmatrix reads together, have no bank conflict.
 template <class T, int kRows, int kColumns>
 struct alignas(16) Tile {
   static constexpr int kPiece = 16 / sizeof(T);

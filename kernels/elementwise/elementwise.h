@@ -1,4 +1,4 @@
-// Moving and adding views of one shape.
+// Element-wise operations on views of the same shape.
 #pragma once
 
 #include "kernels/dispatch.h"

@@ -1,4 +1,4 @@
-// A warp takes a token, and its lanes share the experts out.
+// A warp takes a token, and the experts are divided among its lanes.
 #include "kernels/cuda/block.cuh"
 #include "kernels/cuda/sort.cuh"
 #include "kernels/expert_choice/expert_choice.h"

@@ -162,7 +162,7 @@ HWY_EXPORT(multiply_on_tiles);
 
 void multiply_bf16(Bf16Path path, std::span<const Bf16Product> products) {
   if (products.empty()) return;
-  // Memory bounds a product of few rows, so AMX has nothing to add to it.
+  // A product of few rows is memory-bound, so AMX does not speed it up.
   const auto suits_onednn = [](const Bf16Product& product) { return !HWY_STATIC_DISPATCH(has_few_rows)(product); };
   if (path != Bf16Path::onednn || std::ranges::none_of(products, suits_onednn))
     return HWY_DYNAMIC_DISPATCH(multiply_on_tiles)(path, products);

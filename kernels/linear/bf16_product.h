@@ -1,4 +1,4 @@
-// The CPU's one product of two bf16 matrices. It sums in fp32, rounds each result once and widens neither factor.
+// The CPU's bf16 matrix product. It sums in fp32, rounds each result once and widens neither factor.
 #pragma once
 
 #include <span>
@@ -7,7 +7,7 @@
 
 namespace spantrain::kernels {
 
-// Which way the index that is summed over runs in a factor's memory.
+// The direction in memory of a factor's depth, which is the dimension that is summed over (K in a GEMM).
 enum class Depth : std::uint8_t { along_rows, down_columns };
 
 struct Bf16Factor {

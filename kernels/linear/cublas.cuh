@@ -1,5 +1,6 @@
-// The two products that we ask of cuBLAS, on row-major views. Sums are fp32 throughout, and repeat bit for bit for one
-// version of the library and one kind of GPU. The library is loaded by the first product; a dry run never loads it.
+// Plain and grouped matrix products through cuBLAS, on row-major views. Sums are fp32 throughout, and repeat bit for
+// bit for one version of the library and one kind of GPU. The library is loaded by the first product; a dry run never
+// loads it.
 #pragma once
 
 #include <span>

@@ -1,4 +1,4 @@
-// Operands go to cuBLAS as they are whenever it takes their types. This file is about the other mixes.
+// Operands go to cuBLAS as they are whenever it takes their types. This file handles the other combinations of types.
 #include <vector>
 
 #include "kernels/cuda/matrix.cuh"

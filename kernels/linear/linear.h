@@ -15,13 +15,14 @@ void linear_backward_input(View d_y, View weight, View d_x, bool accumulate);
 // d_weight += d_y^T x.
 void linear_backward_weight(View d_y, View x, View d_weight);
 
-// Some rows of x and y, and the weight that is theirs.
+// Some rows of x and y, and the weight that applies to them.
 struct LinearGroup {
   Range rows;
   View weight;
 };
 
-// The groups' rows rise and do not overlap, and their weights have one type. A row of no group has a weight of zeros.
+// The groups' rows are in ascending order and do not overlap, and their weights have one type. A row of no group has a
+// weight of zeros.
 using LinearGroups = std::span<const LinearGroup>;
 
 void grouped_linear_forward(View x, LinearGroups groups, View y);

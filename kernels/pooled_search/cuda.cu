@@ -1,5 +1,5 @@
-// A thread takes one column of one row, but for the scores, where a warp takes one anchor of one query. In the backward
-// pass each block gathers its gradient from those that read it, so every sum has a fixed order.
+// A thread takes one column of one row, except for the scores, where a warp takes one anchor of one query. In the
+// backward pass each block gathers its gradient from those that read it, so every sum has a fixed order.
 #include <bit>
 
 #include "kernels/cuda/block.cuh"

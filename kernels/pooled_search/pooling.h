@@ -1,4 +1,4 @@
-// Which stored rows a pooled query, key or block is the maximum of, on either device.
+// Finds the stored rows whose maximum makes a pooled query, key or block. Shared by the CPU and CUDA kernels.
 #pragma once
 
 #include <cmath>
@@ -33,7 +33,7 @@ struct BlockTables {
   constexpr T* at(const BlockRun& run, Index i) const { return (run.level == 0 ? tokens : blocks)[run.row(i)]; }
 };
 
-// The inputs, typed. A `row` counts queries.
+// Typed views of the inputs. A `row` is the index of a query.
 struct Pooling {
   explicit Pooling(const PooledInputs& in)
       : values{in.tokens.as<float>(), in.blocks.as<float>()},

@@ -38,7 +38,7 @@ class Bf16Tile : TileRanges {
     HWY_ALIGN float total[kTileRanges] = {};
     HWY_ALIGN float rescale[kTileRanges];
     std::fill_n(largest, kTileRanges, kNoScore);
-    // From an even key, so that a key has the same partner in any tile.
+    // Start at an even key, so that keys form the same bf16 pairs in any tile.
     const Index first_key = keys_.begin / 2 * 2;
     for (Range block = block_from(first_key); !block.empty(); block = block_from(block.end)) {
       score(block, out.data != nullptr ? upcoming(v_, block) : upcoming(k_, block_from(block.end)));

@@ -7,7 +7,7 @@
 
 namespace spantrain::kernels::cuda {
 
-// A bucket is a KV head, a last block of this many keys, and a length in blocks.
+// Ranges share a bucket if they have the same KV head, last block and length in blocks. A block has this many keys.
 constexpr int kBucketKeys = 64;
 
 // One range. An empty one is [0, 0).
@@ -36,7 +36,7 @@ struct BucketedAttention {
   int slots;
   float scale;  // 1 / sqrt(D)
 
-  // Past `end`, a range of no row.
+  // The range at `place` in the sorted order. From `end` on, a placeholder that belongs to no row.
   __device__ __forceinline__ Member member(int place, int end) const {
     return place < end ? members[place] : Member{-1, 0, 0, 0};
   }

@@ -32,7 +32,8 @@ void for_each_empty_range(const AttentionInputs& in, const Body& body) {
 constexpr Index kRunsEach = 16;
 Index most_summed_keys(const AttentionInputs& in) { return 3 * in.k.rows * in.kv_heads() + 65536; }
 
-// Several runs a worker even out their pace, unless long ranges make each run's memory nearly that of all keys.
+// Several runs for each worker balance the load, unless ranges are so long that each run needs memory for nearly all
+// keys.
 std::vector<TileRun> choose_runs(const AttentionInputs& in, const TilePlan& plan) {
   std::vector<TileRun> runs = plan.runs(kRunsEach * thread_count());
   Index keys = 0;

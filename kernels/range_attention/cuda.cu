@@ -1,5 +1,5 @@
-// The forward kernel is flash attention on tiles of bucketed ranges. Persistent blocks take tiles from a counter. While
-// a block multiplies by a step's keys its values arrive, and while it multiplies by those, the next keys do.
+// The forward kernel is flash attention on tiles of bucketed ranges. Persistent blocks take tiles from a counter. A
+// step's values are loaded while the block multiplies by its keys, and the next keys while it multiplies by the values.
 #include "kernels/range_attention/range_tile.cuh"
 
 namespace spantrain::kernels::cuda {
@@ -109,7 +109,7 @@ __global__ void __launch_bounds__(Tiling::kThreads)
   }
 }
 
-// A warp a range.
+// One warp for each range.
 __global__ void join_splits(AttentionResults parts, Index rows, int row_slots, int head_dim, AttentionResults whole) {
   const Index row = warp_number() / row_slots;
   const Index slot = warp_number() % row_slots;
@@ -133,8 +133,8 @@ __global__ void join_splits(AttentionResults parts, Index rows, int row_slots, i
   }
 }
 
-// Too few tiles for a large GPU share their keys among several blocks each. The GPU's own size has no say, so that
-// the sums' order follows from shapes.
+// If there are too few tiles to fill a large GPU, each tile's keys are split among several blocks. The split ignores
+// the actual GPU's size, so that the order of the sums depends only on shapes.
 int choose_splits(Index tiles, Index keys) {
   constexpr Index kEnoughBlocks = 256;
   constexpr Index kFewestKeys = 256;

@@ -1,5 +1,6 @@
-// d_k and d_v. A block owns a band of keys and meets its readers in their sorted order. A trained router sends very
-// many ranges to one place, so a crowded band's readers are cut into pieces, whose sums meet afterwards, in order.
+// Computes d_k and d_v. A block owns a band of keys and visits its readers, the ranges that read those keys, in sorted
+// order. A trained search sends very many ranges to one place, so a crowded band's readers are cut into pieces, whose
+// sums are added afterwards in a fixed order.
 #include "kernels/cuda/sort.cuh"
 #include "kernels/range_attention/tiling.cuh"
 
@@ -211,7 +212,7 @@ __global__ void __launch_bounds__(Tiling::kThreads)
   }
 }
 
-// A warp a key of a band.
+// One warp for each key of a band.
 __global__ void join_pieces(Bands bands, int head_dim, Matrix d_k, Matrix d_v) {
   if (warp_number() >= Index{bands.count} * bands.keys) return;
   const auto band = static_cast<int>(warp_number() / bands.keys);

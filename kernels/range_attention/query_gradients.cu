@@ -1,4 +1,4 @@
-// d_q: the forward kernel's walk again, with values arriving first and keys second.
+// Computes d_q. It iterates over the keys as the forward kernel does, but loads the values before the keys.
 #include "kernels/range_attention/range_tile.cuh"
 
 namespace spantrain::kernels::cuda {
@@ -70,7 +70,7 @@ __global__ void __launch_bounds__(Tiling::kThreads)
   }
 }
 
-// A thread a pack of a head.
+// One thread for each pack of a head.
 __global__ void sum_slots(Matrix d_q_slots, int slots, int head_dim, Matrix d_q) {
   const Index packs = ceil_div(head_dim, kPack);
   const Index heads = d_q.columns / head_dim;

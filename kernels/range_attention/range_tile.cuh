@@ -1,4 +1,4 @@
-// A block's tile of adjacent ranges, and its walk through the keys that they read.
+// A block's tile of adjacent ranges, and its iteration over the keys that they read.
 #pragma once
 
 #include "kernels/range_attention/tiling.cuh"
@@ -31,8 +31,9 @@ class RangeTile {
   // One of the two ranges whose sums this lane holds.
   __device__ __forceinline__ Member own(int half) const { return members_[strip_row(half)]; }
 
-  // Keys go in steps from key 0, dealt out in turn to `splits` blocks, a power of two. This is the first key of the
-  // first step from `key` on that is this block's and that some range reads. So gaps between ranges cost nothing.
+  // Keys are processed in steps of kStep from key 0. The steps are assigned round-robin to `splits` blocks, a power of
+  // two. Returns the first key of this block's next step, from `key` on, that some range reads. Gaps between ranges are
+  // therefore skipped.
   __device__ __forceinline__ int next_keys(int key, int split = 0, int splits = 1) const {
     int next = kNoKey;
 #pragma unroll

@@ -14,7 +14,7 @@ constexpr Index kLeastRunWork = 8192;  // ranges times keys
 
 struct Tile {
   Range members;  // places in the sorted order
-  Range keys;     // all that they read
+  Range keys;     // all keys that those ranges read
   Index kv_head;
 };
 

@@ -1,5 +1,5 @@
-// What the fp32 and the bf16 tile of attention share. A tile's ranges lie along the lanes of a vector, so a block of
-// scores is [keys, ranges]: keys are read where they are, and the softmax needs no sums across lanes.
+// Code shared by the CPU's fp32 and bf16 attention tiles. A tile's ranges lie along the lanes of a vector, so a block
+// of scores is [keys, ranges]: keys are read where they are, and the softmax needs no sums across lanes.
 #if defined(SPANTRAIN_TILE_RANGES_INL_H) == defined(HWY_TARGET_TOGGLE)
 #ifdef SPANTRAIN_TILE_RANGES_INL_H
 #undef SPANTRAIN_TILE_RANGES_INL_H
@@ -16,12 +16,13 @@
 HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
 
-// Blocks start at multiples of this, wherever a tile does: so a range rounds alike in any tile.
+// Blocks of keys start at multiples of this wherever the tile starts, so that a range's rounding is the same in any
+// tile.
 constexpr Index kBlockKeys = 64;
 // A range's largest score before it has a key. It is finite, for blocks in which the range has none.
 constexpr float kNoScore = -1e30F;
 
-// What the workers need: matrices [*, ranges] and [*, D].
+// The workers' scratch: matrices [*, ranges] and [*, D].
 struct TileMemory {
   struct Heights {
     Index by_lane;

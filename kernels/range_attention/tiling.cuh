@@ -1,4 +1,4 @@
-// What the GPU's attention kernels share: the sizes of their tiles, and how those are loaded.
+// The tile sizes and tile loading that the GPU's attention kernels share.
 #pragma once
 
 #include "kernels/cuda/strip.cuh"

@@ -1,4 +1,4 @@
-// A thread takes a pack of a head's pairs, or a pack of the elements that do not turn.
+// A thread takes a pack of a head's pairs, or a pack of the elements that are not rotated.
 #include "kernels/cuda/packs.cuh"
 #include "kernels/rotary/rotary.h"
 

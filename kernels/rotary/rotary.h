@@ -1,5 +1,5 @@
-// Rotary position embedding, by halves: of a head's first n elements, i and i + n/2 turn together by the angle
-// position * frequency[i]. The head's other elements pass unchanged.
+// Rotary position embedding, in the layout of transformers' rotate_half: of a head's first n elements, i and i + n/2
+// rotate together by the angle position * frequency[i]. The head's other elements pass unchanged.
 //
 //   x, y [R, H D];  positions [R, 1] or [R, H], int64, from 0 to 2^30 - 1;  table [kRotaryTableRows, n], fp32
 #pragma once
@@ -23,8 +23,8 @@ constexpr Index rotary_table_row(Index position, int digit) {
   return digit * kRotaryBase + ((position >> (digit * kRotaryDigitBits)) & (kRotaryBase - 1));
 }
 
-// The table's elements for n/2 frequencies: each row has n/2 cosines, then n/2 sines. The rotated elements also grow
-// by `factor`.
+// The table's elements for n/2 frequencies: each row has n/2 cosines, then n/2 sines. The rotated elements are also
+// scaled by `factor`.
 std::vector<float> rotary_table(std::span<const double> frequencies, double factor);
 
 struct Rotation {

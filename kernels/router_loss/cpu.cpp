@@ -1,4 +1,4 @@
-// These run on the few rows that carry loss, and need no vectors.
+// These kernels run on the few rows that carry loss, and need no SIMD.
 #include "kernels/log_space.h"
 #include "kernels/router_loss/router_loss.h"
 #include "kernels/router_loss/teacher_anchor.h"

@@ -24,10 +24,10 @@ void distill_targets(View range_lse, View dense_lse, const RouterTargets& target
 // scale * (sum of losses), d_scores [n, H A]. Both are zero where the weight is.
 void router_loss(View scores, const RouterTargets& targets, float scale, View losses, View d_scores);
 
-// Chooses the parents [n, H P] int64 on which the next level is judged, of anchors and scores [n, H A]. The first, the
-// teacher anchor, has the largest score + log merit, if any has merit: so that level learns even while this one errs.
-// The others are the best of the rest, as the search would keep them. A tie goes to the first slot, and slots left over
-// get -1.
+// From anchors and scores [n, H A], chooses the parents [n, H P] int64 in which the next level's loss is computed. The
+// first, the teacher anchor, has the largest score + log merit, if any has merit: so that level learns even while this
+// one errs. The others are the best of the rest, as the search would keep them. A tie goes to the first slot, and slots
+// left over get -1.
 void guided_parents(View anchors, View scores, const RouterTargets& targets, View parents);
 
 SPANTRAIN_ON_EACH_DEVICE(guided_parents)

@@ -1,4 +1,4 @@
-// An attention layer's kernels, in the order in which it calls them.
+// Self-test of the attention kernels, in the order in which a layer calls them.
 #include <algorithm>
 #include <utility>
 

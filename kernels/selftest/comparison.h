@@ -1,4 +1,4 @@
-// What the comparisons are written with. The CPU's results are the next kernel's inputs on both devices, so errors do
+// Helpers for the self-test's comparisons. The CPU's results are the next kernel's inputs on both devices, so errors do
 // not add up, and a fault shows in the kernel that has it.
 #pragma once
 
@@ -9,7 +9,7 @@
 #include "kernels/memory.h"
 #include "kernels/selftest/selftest.h"
 
-// Evaluates the arguments anew for each run.
+// Compares one kernel on both devices. The arguments are evaluated again for each run.
 #define SPANTRAIN_COMPARE(comparison, kernel, ...) (comparison).compare(#kernel, [&] { kernels::kernel(__VA_ARGS__); })
 
 namespace spantrain::selftest {
@@ -28,11 +28,11 @@ struct Operand {
   std::vector<Index> indices{};  // if it is
 };
 
-// Holds what no kernel writes: NaN, or an absurd index.
+// An operand filled with NaN or an invalid index, so that elements that a kernel fails to write are noticed.
 Operand blank(Index rows, Index columns, DType dtype = DType::fp32);
 inline Operand blank_like(const Operand& other) { return blank(other.rows, other.columns, other.dtype); }
 
-// Not much more than `most`, and with the same remainder by any vector's length.
+// Limits `size` to about `most`, and keeps its remainder modulo any vector length.
 constexpr Index cut_short(Index size, Index most) { return size <= most ? size : round_up(most, 64) + size % 64; }
 
 class Comparison {
@@ -41,10 +41,10 @@ class Comparison {
       : gpu_(gpu), precision_(precision), sizes_(std::move(sizes)), findings_(findings) {}
 
   DType precision() const { return precision_; }
-  // The limit for a result whose factors tensor cores take in bf16. Nothing in fp32.
+  // The tolerance for a result whose factors the tensor cores round to bf16; nullopt in fp32.
   std::optional<double> tensor_core_limit() const;
 
-  // Drawn evenly from mean - reach to mean + reach.
+  // Drawn uniformly from mean - reach to mean + reach.
   Operand draw(Index rows, Index columns, DType dtype = DType::fp32, double reach = 1, double mean = 0);
   Operand draw_like(const Operand& other) { return draw(other.rows, other.columns, other.dtype); }
   // Multiples of 1/8, which bf16 holds, and whose sums of products are exact in any order.
@@ -56,7 +56,8 @@ class Comparison {
   // Runs `call` on each device, and leaves the CPU's results in their operands. See SPANTRAIN_COMPARE.
   void compare(const char* kernel, const std::function<void()>& call);
 
-  // For `call`: copies on the device whose turn it is. Without a limit, a result has that of its type.
+  // For use inside `call`: each returns a copy of the operand on the device being run. Without `limit`, a result has
+  // its dtype's tolerance.
   View input(const Operand& operand);
   View output(Operand& operand, std::optional<double> limit = {});
   View updated(Operand& operand, std::optional<double> limit = {});

@@ -1,4 +1,4 @@
-// The kernels that the families in Llama's mould add.
+// Self-test of the kernels that the Llama-like families add.
 #include <cmath>
 
 #include "kernels/bias/bias.h"

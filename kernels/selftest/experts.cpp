@@ -1,4 +1,4 @@
-// The kernels around the experts' products.
+// Self-test of the mixture-of-experts kernels, except matrix products.
 #include <array>
 #include <cmath>
 

@@ -1,4 +1,4 @@
-// A Mamba layer's kernels: on a batch of sequences, and on one that goes on from a state.
+// Self-test of a Mamba layer's kernels: on a batch of sequences, and on one that goes on from a state.
 #include <algorithm>
 #include <array>
 
@@ -81,7 +81,8 @@ class ScanComparison {
                       on_.output(states_, limit_), on_.output(y_, limit_));
   }
 
-  // Of the loss |y|^2 / 2. With a random d_y, the terms of a head's parameters would cancel, and their errors not.
+  // Uses the loss |y|^2 / 2. With a random d_y, the terms of a head's parameter gradients would cancel, but their
+  // rounding errors would not.
   void backward() {
     ScanValues d{blank_like(in_.x),          blank_like(in_.b),        blank_like(in_.c),   blank_like(in_.dt),
                  on_.draw_like(in_.dt_bias), on_.draw_like(in_.a_log), on_.draw_like(in_.d)};

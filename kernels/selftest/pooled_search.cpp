@@ -1,4 +1,4 @@
-// The kernels of a pooled search, of sinks and of shifted positions.
+// Self-test of the kernels of a pooled search, of sinks and of shifted positions.
 #include "kernels/pooled_search/pooled_search.h"
 
 #include "kernels/merge_attention/merge_attention.h"

@@ -1,4 +1,4 @@
-// Matrix products, in each mix of types that a model has.
+// Self-test of matrix products, in each mix of types that a model has.
 #include <algorithm>
 
 #include "kernels/linear/linear.h"

@@ -1,4 +1,4 @@
-// The kernels that every model uses, products aside.
+// Self-test of the kernels that every model uses, except matrix products.
 #include "kernels/adamw/adamw.h"
 #include "kernels/cross_entropy/cross_entropy.h"
 #include "kernels/elementwise/elementwise.h"

@@ -1,4 +1,4 @@
-// Holds a GPU's kernels to the CPU's. Each kernel gets the same inputs on both, and runs twice on the GPU.
+// Compares a GPU's kernels with the CPU's. Each kernel gets the same inputs on both, and runs twice on the GPU.
 #pragma once
 
 #include <optional>
@@ -37,7 +37,7 @@ struct ExpertSizes {
   Product up;
 };
 
-// A model's widths. Whatever only repeats work (the vocabulary, a weight's rows, groups of heads) is cut short.
+// A model's widths. Whatever only repeats work (the vocabulary, a weight's rows, groups of heads) is reduced.
 struct Sizes {
   std::string name;
   Index hidden;
@@ -49,19 +49,19 @@ struct Sizes {
   std::optional<ExpertSizes> experts{};
 };
 
-// Small, and multiples of nothing.
+// Small sizes that are not multiples of a tile or a vector.
 Sizes odd_sizes();
-// Those, and Nemotron's: together they reach every kernel and every tensor-core path.
+// odd_sizes() and Nemotron's sizes: together they reach every kernel and every tensor-core path.
 std::vector<Sizes> standard_sizes();
 
-// Of all results of a kernel in one precision, the one that came nearest to its limit, or went farthest past it.
+// Of all results of a kernel in one precision, the one that came nearest to its tolerance, or went farthest past it.
 struct Finding {
   std::string kernel;
   DType precision;
   std::string sizes;
   double error;  // the largest difference, over the largest magnitude; of indices, the share that differ
   double limit;
-  bool repeats;  // whether every second run gave the bits of the first
+  bool repeats;  // whether the two GPU runs always gave the same bits
 
   bool passed() const { return error <= limit && repeats; }
 };

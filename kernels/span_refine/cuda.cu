@@ -21,7 +21,7 @@ struct LevelScorer {
   }
 };
 
-// A warp takes one head of one row. Its first lane keeps the list, and hears only of scores that can enter it.
+// A warp takes one head of one row. Its first lane keeps the list, and is sent only the scores that can enter it.
 __global__ void extend_best_paths(LevelScorer scorer, BestPaths best) {
   const Index row = warp_number() / scorer.level.heads;
   const Index head = warp_number() % scorer.level.heads;

@@ -1,4 +1,5 @@
-// What both devices share of a further level: where its anchors are, and how a head keeps its best paths.
+// Code that the CPU and CUDA kernels share for search levels after the first: where a level's anchors are, and how a
+// head keeps its best paths.
 #pragma once
 
 #include "kernels/log_space.h"
@@ -6,17 +7,17 @@
 
 namespace spantrain::kernels {
 
-// Of one parent, as key rows.
+// The anchors inside one parent span, as key rows.
 struct SpanAnchors {
-  Index first;  // of those on the stride
+  Index first;  // the first anchor on the stride
   Index stride;
   Index last;   // the parent's last key
-  Index count;  // with that one; 0 if there is no parent
+  Index count;  // including `last`; 0 if there is no parent
 
   constexpr Index operator[](Index i) const { return i + 1 < count ? first + i * stride : last; }
 };
 
-// The parents, typed, with their sizes.
+// Typed views of the parent spans, with their sizes.
 class SearchLevel {
  public:
   SearchLevel(const SearchInputs& in, const Parents& spans)
@@ -47,8 +48,8 @@ class SearchLevel {
   Rows<const Index> places_, strides_, ranges_;
 };
 
-// Each head's best paths so far, best first, in the kernel's outputs. The order of the offers does not matter. Until
-// finish(), the place of a path's first anchor holds the number of its parent.
+// Each head's best paths so far, best first, in the kernel's outputs. The order of the calls to offer() does not
+// matter. Until finish(), the place of a path's first anchor holds the number of its parent.
 class BestPaths {
  public:
   BestPaths(const Paths& above, const Paths& kept, Index heads)
@@ -74,7 +75,7 @@ class BestPaths {
     }
   }
 
-  // `score` is the whole path's. A NaN is taken in, and shows in the loss.
+  // `score` is the whole path's. A NaN is kept, and shows in the loss.
   constexpr void offer(Index row, Index head, Index parent, Index anchor, float score) const {
     Index* anchors = anchors_at(row, head, levels_above_);
     Index* parents = anchors_at(row, head, 0);

@@ -20,7 +20,7 @@ Index check_parents(const SearchInputs& in, const Parents& parents) {
   return level.heads * level.parents;
 }
 
-// For a profile, to within an anchor a parent.
+// Counts the work for a profile, to within one anchor for each parent.
 void count_refined_scores(const SearchInputs& in, const Parents& parents) {
   if (!profiling()) return;
   const std::vector<Index> bounds = indices_for_profile(parents.ranges);

@@ -1,4 +1,4 @@
-// A further level of the search: score anchors inside the spans that the level above kept, its parents.
+// A search level after the first. It scores anchors inside its parents, which are the spans that the level above kept.
 // A parent's anchors are its keys whose positions are multiples of the query's stride, and its last key. So queries
 // that look into one place score the same keys. R, H, T, G and D are as in span_search.h.
 #pragma once
@@ -15,7 +15,7 @@ struct Parents {
 
 // For each head, n paths through levels 1 to m. One that does not exist has anchors of -1 and a score of -infinity.
 struct Paths {
-  View anchors;  // [R, m H n] int64, a level after another
+  View anchors;  // [R, m H n] int64, level by level
   View scores;   // [R, H n]: the sum of search_q . k over the levels
 };
 
@@ -24,8 +24,9 @@ struct Paths {
 // span_search_backward for each level, with that level's anchors and the paths' d_scores.
 void refine_spans(const SearchInputs& in, const Parents& parents, const Paths& above, const Paths& kept);
 
-// No choice, and this level's scores alone: anchors [R, H P A] int64 and scores [R, H P A], a parent's farthest anchor
-// first. A must be enough for each parent; slots left over get -1 and -infinity.
+// Scores every anchor, without top-k selection or the scores of earlier levels. Writes anchors [R, H P A] int64 and
+// scores [R, H P A], a parent's farthest anchor first. A must be enough for each parent; slots left over get -1 and
+// -infinity.
 void score_span_anchors(const SearchInputs& in, const Parents& parents, View anchors, View scores);
 
 // The A that is enough for spans of that many keys.

@@ -16,8 +16,8 @@ struct ScoreTiles {
 
 Grid search_grid(Index warps) { return blocks_sharing<ScoreTiles>(ceil_div(warps, kSearchWarps), kSearchThreads); }
 
-// The two lists below hold one head's best anchors, best first. They are offered the farthest anchor first, and a
-// newcomer passes all that it is not known to tie with or lose to, so a NaN is taken in.
+// The two lists below hold one head's best anchors, best first. They are offered the farthest anchor first, and a new
+// anchor moves ahead of each entry unless its score compares as equal or lower, so a NaN is kept.
 class BestInMemory {
  public:
   __device__ BestInMemory(Index* anchors, float* scores, int slots)

@@ -22,7 +22,8 @@ struct SpanSettings {
   Index dense_below = 0;   // positions below it read every key
   Index sinks = 0;         // the first keys of a sequence, which join every window
 
-  // With the exponents that go with N, and a backward factor of N or more: every key is then reachable.
+  // Sets N, together with the exponents that go with it and a backward factor of N or more: every key is then
+  // reachable.
   void set_search_steps(Index steps);
   // Throws an InputError that names the recipe key of a value out of range.
   void validate() const;
@@ -38,7 +39,7 @@ class SpanGeometry {
   // W = offset(window_index() + 1); the index is config.json's span_attention_sw_index.
   Index window() const { return window_; }
   Index window_index() const { return window_index_; }
-  // Every offset from W to `position`, rising: the anchors of that position are position - offset.
+  // Every offset from W to `position`, in ascending order: the anchors of that position are position - offset.
   std::vector<Index> anchor_offsets(Index position) const;
 
   // What the anchor at an offset stands for in a pooled search.
@@ -62,7 +63,7 @@ class SpanGeometry {
     Index position;
     Index key;
   };
-  // The first one among the positions below `length`.
+  // The first hole among the positions below `length`.
   std::optional<Hole> first_hole(Index length) const;
 
  private:

@@ -1,4 +1,5 @@
-// A warp scores 32 anchors of one row for up to 16 heads of one KV head, which so share each key that is loaded.
+// A warp scores 32 anchors of one row for up to 16 heads of one KV head, so that the heads share each key that is
+// loaded.
 #pragma once
 
 #include "kernels/cuda/packs.cuh"
@@ -14,7 +15,7 @@ constexpr int kStagedColumns = 64;
 struct alignas(16) ScoreTile {
   float queries[kScoredHeads][kStagedColumns];
   Index anchors[kScoredAnchors];                   // -1 for none
-  float scores[kScoredHeads][kScoredAnchors + 1];  // padded, so that a lane for each head meets no bank twice
+  float scores[kScoredHeads][kScoredAnchors + 1];  // padded, to avoid bank conflicts with a lane for each head
 };
 
 // The heads of a row that one warp scores.

@@ -1,15 +1,15 @@
-// The first step of Superlinear attention: score a query's anchors, keep the best, and turn them into key ranges.
-// R query rows of H heads meet T key rows of G heads, all of size D; head h reads KV head h / (H / G).
+// The first step of Superlinear attention: score a query's anchors, keep the best, and turn them into key ranges. There
+// are R query rows of H heads and T key rows of G heads, all of size D; head h reads KV head h / (H / G).
 #pragma once
 
 #include "kernels/dispatch.h"
 
 namespace spantrain::kernels {
 
-// The columns of a `places` table [R, 4] int64, which says where each query stands.
+// The columns of a `places` table [R, 4] int64, which gives each query's location and the extent of its spans.
 enum Place : std::uint8_t {
   kOwnKey,         // the row of its own key
-  kPosition,       // its position in its sequence, whose first key is so in row own key - position
+  kPosition,       // its position in its sequence, whose first key is therefore in row (own key - position)
   kBackwardReach,  // of its spans
   kForwardReach,
   kPlaceColumns,
@@ -27,10 +27,10 @@ struct SearchInputs {
 // anchors [R, H n] int64 and scores [R, H n]. Slots left over get -1 and -infinity.
 void span_search_forward(const SearchInputs& in, View places, View offsets, View anchors, View scores);
 
-// The same with n = A and no choice: slot a holds the anchor at offsets[a], if there is one.
+// The same with n = A and no top-k selection: slot a holds the anchor at offsets[a], if there is one.
 void score_all_anchors(const SearchInputs& in, View places, View offsets, View anchors, View scores);
 
-// For anchors and d_scores [R, H n] of either. Writes d_search_q. Adds to d_k.
+// The backward pass of both functions above, for anchors and d_scores [R, H n]. Writes d_search_q. Adds to d_k.
 void span_search_backward(const SearchInputs& in, View anchors, View d_scores, View d_search_q, View d_k);
 
 // Writes ranges [R, H (1 + n) 2] int64, pairs of key rows [begin, end): for each head the last `window` keys, then

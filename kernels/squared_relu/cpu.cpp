@@ -9,7 +9,7 @@
 HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
 
-// A NaN stays one.
+// NaN propagates.
 HWY_INLINE Floats relu(Floats x) { return hn::IfThenZeroElse(x < zeros(), x); }
 
 void relu_forward(View x, View y) {

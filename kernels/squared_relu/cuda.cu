@@ -4,7 +4,7 @@
 namespace spantrain::kernels::cuda {
 namespace {
 
-// A NaN stays one.
+// NaN propagates.
 __device__ float relu(float x) { return x < 0 ? 0 : x; }
 
 struct SquaredRelu {

@@ -20,7 +20,7 @@ constexpr Index kLongestChunk = scan_chunk_length(std::numeric_limits<Index>::ma
 // Products with a triangular matrix go in bands of rows, which skip most of its zeros.
 constexpr Index kBand = 16;
 
-// The inputs, typed, with their sizes and chunks.
+// Typed views of the inputs, with their sizes and chunks.
 struct Scan {
   Scan(const ScanOperands& in, const ScanSettings& scan_settings)
       : x(in.x.as<float>()),
@@ -70,8 +70,9 @@ HWY_INLINE Floats softplus(Floats x) {
   return hn::MulAdd(series, u, hn::Max(zeros(), x));
 }
 
-// One value a token, and zeros up to a whole vector. Decays over several tokens are products of factors in [0, 1],
-// never differences of summed exponents: those lose all precision, and their sign, when |A| is large.
+// Each array has one value for each token, padded with zeros to a whole vector. Decays over several tokens are products
+// of factors in [0, 1], never differences of summed exponents: those lose all precision, and their sign, when |A| is
+// large.
 struct Decays {
   Decays(const Scan& scan, Range rows, Index head) : count(rows.size()), rate(-std::exp(scan.a_log[head])) {
     for (Index t = 0; t < count; ++t) raw[t] = scan.dt[rows.begin + t][head] + scan.dt_bias[head];
@@ -123,7 +124,7 @@ HWY_INLINE void lower_product(Index count, Index depth, Rows<const float> a, Row
 }
 
 // Writes the lower bands of mixing[t][s] = (c[t] . b[s]) decay(s, t) step[s] + d [s = t], by which x[s] enters y[t].
-// Shows each vector of decay(s, t) = own[s + 1] ... own[t] to visit(t, s, decay, on_diagonal).
+// Passes each vector of decay(s, t) = own[s + 1] ... own[t] to visit(t, s, decay, on_diagonal).
 template <class Visit>
 HWY_INLINE void build_mixing(const Decays& decays, float d, Rows<const float> c_dot_b, Rows<float> mixing,
                              const Visit& visit) {

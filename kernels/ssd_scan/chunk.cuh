@@ -131,7 +131,7 @@ struct ChunkDecays {
   float from_start[kLength];  // the decay of the entering state up to and with this token
   float to_end[kLength];      // the decay after this token
 
-  // The first warp does it. They may be read after a barrier.
+  // The first warp computes the decays. They may be read after a barrier.
   __device__ __forceinline__ void compute(const Scan& scan, const HeadOfChunk<Tiling>& at) {
     if (warp_in_block() != 0) return;
     constexpr int kEach = kLength / kWarpSize;
@@ -159,7 +159,7 @@ struct ChunkDecays {
     return scan.dt.get(at.row_of(token), at.head()) + scan.dt_bias[at.head()];
   }
 
-  // A NaN stays one.
+  // NaN propagates.
   static __device__ __forceinline__ float step_of(const Scan& scan, float raw) {
     const float softplus = fmaxf(raw, 0) + log1pf(expf(-fabsf(raw)));
     return softplus < scan.step_min ? scan.step_min : softplus > scan.step_max ? scan.step_max : softplus;
@@ -186,7 +186,7 @@ struct ChunkDecays {
 void pass_states(const Scan& scan, Flow flow, std::span<const Index> starts, const Matrix& values, const View& carried,
                  const View& states);
 
-// Given both, writes the gradients of x, b, c and dt, and adds to those of the parameters.
+// Given the states and their gradients, writes the gradients of x, b, c and dt, and adds to those of the parameters.
 void write_scan_gradients(const Scan& scan, const Matrix& states, const Matrix& d_states, const Matrix& d_y,
                           const ScanOperands& gradients);
 

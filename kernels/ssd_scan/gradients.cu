@@ -23,7 +23,7 @@ struct HeadGradientMemory {
   WarpTotals<float> totals;
 };
 
-// One head of one chunk. A warp's rows are the tokens s that give, and its columns the tokens t that take.
+// One head of one chunk. A warp's rows are the input tokens s, and its columns the output tokens t.
 template <class Tiling>
 class HeadBackward {
  public:
@@ -107,8 +107,8 @@ class HeadBackward {
     return d_skip;
   }
 
-  // A thread a token r. The gradient of its exponent, step[r] A, is the sum of all paths that decay across r. They are
-  // summed as they are: a difference of running sums would leave noise, which a large |A| then multiplies.
+  // One thread for each token r. The gradient of its exponent, step[r] A, is the sum of all paths that decay across r.
+  // They are summed as they are: a difference of running sums would leave noise, which a large |A| then multiplies.
   __device__ __forceinline__ void through_steps(float d_skip, float overlap) {
     const ChunkDecays<Tiling>& decays = shared_.decays;
     const int r = thread_in_block();

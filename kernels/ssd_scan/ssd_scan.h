@@ -29,7 +29,7 @@ struct ScanSettings {
   std::span<const Index> starts;  // the first row of each sequence, then T
 };
 
-// Tokens a chunk. Wider states are dearer to keep, and so get longer chunks.
+// The number of tokens in a chunk. Wider states cost more to store, so they get longer chunks.
 constexpr Index scan_chunk_length(Index state_size) { return state_size <= 32 ? 32 : 64; }
 
 inline Index scan_chunk_count(std::span<const Index> starts, Index state_size) {

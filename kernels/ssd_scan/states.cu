@@ -1,4 +1,5 @@
-// The states between chunks. All chunks compute their own shares at once; then a cheap recurrence hands them on.
+// Computes the states between chunks. All chunks compute their own contributions in parallel; then a cheap recurrence
+// carries them from chunk to chunk.
 #include <vector>
 
 #include "kernels/ssd_scan/chunk.cuh"

@@ -1,4 +1,4 @@
-// These read each score once, and need no vectors.
+// These kernels read each score once, and need no SIMD.
 #include "kernels/threads.h"
 #include "kernels/top_anchors/choice.h"
 #include "kernels/top_anchors/top_anchors.h"

@@ -1,4 +1,4 @@
-// Keeps the best anchors of a search that has scored them all.
+// Top-k selection of anchors, for a search that has already scored them all.
 #pragma once
 
 #include "kernels/dispatch.h"

@@ -7,7 +7,7 @@
 
 namespace spantrain::kernels {
 
-// Views hold no doubles, so a total is three floats of falling size that add up to it.
+// Views hold no doubles, so a total is stored as three floats of decreasing magnitude that add up to it.
 constexpr Index kTotalParts = 3;
 
 // x is fp32;  parts [1, kTotalParts]
