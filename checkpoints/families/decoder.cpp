@@ -33,14 +33,18 @@ void refuse_what_decoders_lack(const json& object) {
 }
 
 // transformers makes it the embedding's padding_idx, which counts from the end if it is negative.
-std::optional<Index> read_padding_token(const json& object, std::optional<Index> token, Index vocabulary) {
-  if (object.contains("pad_token_id")) token.reset();
+std::optional<Index> read_padding_token(const json& object, const DecoderDefaults& defaults, Index vocabulary) {
+  Index token = 0;
   if (const ConfigEntry entry = find_entry(object, "pad_token_id")) {
     entry.expect(entry.value().is_number_integer(), "a whole number");
     token = entry.value().get<Index>();
+  } else if (defaults.padding_token && !object.contains("pad_token_id")) {  // null overrides the default
+    token = *defaults.padding_token;
+  } else {
+    return std::nullopt;
   }
-  if (!token || *token >= vocabulary || *token < -vocabulary) return std::nullopt;
-  return *token < 0 ? *token + vocabulary : *token;
+  if (token >= vocabulary || token < -vocabulary) return std::nullopt;
+  return token < 0 ? token + vocabulary : token;
 }
 
 std::vector<LayerSpec> read_decoder_layers(const json& object, Index count) {
@@ -96,7 +100,7 @@ void read_decoder(const json& object, const DecoderDefaults& defaults, ModelConf
   visit_decoder_fields(config, FieldReader{object});
   if (attention.kv_heads == 0) attention.kv_heads = attention.heads;
   if (attention.head_dim == 0) attention.head_dim = config.hidden_size / std::max<Index>(attention.heads, 1);
-  config.padding_token = read_padding_token(object, defaults.padding_token, config.vocab_size);
+  config.padding_token = read_padding_token(object, defaults, config.vocab_size);
 }
 
 void write_decoder(const ModelConfig& config, json& object) {
