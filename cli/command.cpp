@@ -7,8 +7,11 @@
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
 
+#include "config/rank_timeout.h"
 #include "core/terminal.h"
 #include "distributed/ranks.h"
+#include "inference/model_source.h"
+#include "kernels/collectives/watchdog.h"
 #include "kernels/threads.h"
 
 namespace spantrain::inline cli {
@@ -58,20 +61,29 @@ Program::Program(const std::string& version)
 Program::~Program() = default;
 
 int Program::run(const std::vector<std::string>& arguments) {
+  std::optional<InputError> refusal;
   try {
     app_->parse(std::vector(arguments.rbegin(), arguments.rend()));  // CLI11 takes them from the back
   } catch (const CLI::Success& request) {
-    return is_first_rank() ? app_->exit(request) : 0;
+    return launcher_rank() == 0 ? app_->exit(request) : 0;
   } catch (const CLI::ParseError& error) {
-    throw InputError("{}", explain(*app_, error));
+    refusal.emplace("{}", explain(*app_, error));
+  } catch (const InputError& error) {
+    refusal = error;
   }
+  const Action action = app_->get_subcommands().empty() ? Action() : actions_.at(app_->get_subcommands().front());
+  if (!action.is_on_all_ranks && launcher_rank() != 0) return 0;
+  if (action.is_on_all_ranks) join_ranks();  // even to refuse the flags, which the other ranks may have accepted
+  if (refusal) throw InputError(*refusal);
+  if (threads_ > 0) set_thread_count(threads_);
+  action.run();
   // `train` writes its results to files, so a failed write to standard output must not fail it.
   if (!app_->got_subcommand("train") && !output_has_no_reader()) flush_output();
   return status_;
 }
 
 Command::Command(Program& program, const std::string& name, const std::string& purpose, const std::string& example)
-    : app_(program.app_->add_subcommand(name, purpose)) {
+    : program_(program), app_(program.app_->add_subcommand(name, purpose)) {
   app_->footer(fmt::format("Example:\n  spantrain {} {}", name, example));
 }
 
@@ -104,21 +116,24 @@ void Command::flag(const std::string& name, const std::string& help, bool& targe
 void Command::engine(EngineOptions& options) {
   choice("--device", "The device to compute on (default: auto)", options.device, {"auto", "cpu", "cuda"});
   each("--threads", "N", "CPU threads per rank (default: the cores, divided among the ranks)",
-       [](const std::string& given) {
+       [&program = program_](const std::string& given) {
          const Index count = at_least<Index>(0)(given);
          require(count <= kMostThreads, "{} is more than the limit of {}", count, kMostThreads);
-         if (count > 0) set_thread_count(static_cast<int>(count));
+         program.threads_ = static_cast<int>(count);
        });
   each("--set", "KEY=VALUE", "Override a recipe key, as in attention.top_k=3; repeatable",
-       [&options](const std::string& given) { options.sets.push_back(given); })
+       [&options](const std::string& given) {
+         options.sets.push_back(given);
+         // This one applies while the ranks start, before any recipe is read.
+         std::vector<std::string> alone{given};
+         if (const auto timeout = take_set(alone, "rank_timeout")) set_rank_timeout(parse_rank_timeout(*timeout));
+       })
       .repeatable();
 }
 
-void Command::runs(const std::function<void()>& action) {
-  app_->callback([action] { on_first_rank_alone(action); });
-}
+void Command::runs(const std::function<void()>& action) { program_.actions_[app_] = {action, false}; }
 
-void Command::runs_on_all_ranks(std::function<void()> action) { app_->callback(std::move(action)); }
+void Command::runs_on_all_ranks(std::function<void()> action) { program_.actions_[app_] = {std::move(action), true}; }
 
 bool output_has_no_reader() {
   pollfd output{STDOUT_FILENO, 0, 0};

@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <filesystem>
 #include <functional>
+#include <map>
 #include <memory>
 #include <optional>
 #include <string>
@@ -76,7 +77,14 @@ class Program {
  private:
   friend class Command;
 
+  struct Action {
+    std::function<void()> run;
+    bool is_on_all_ranks = false;
+  };
+
   std::unique_ptr<CLI::App> app_;
+  std::map<const CLI::App*, Action> actions_;  // by command
+  int threads_ = 0;                            // of --threads, which overrides the rank's share of the cores
   int status_ = 0;
 };
 
@@ -123,11 +131,12 @@ class Command {
   void json(bool& target) { flag("--json", "Print JSON", target); }
   void engine(EngineOptions& options);
 
-  // Under a launcher, the first rank runs `action` while the others wait.
+  // Under a launcher, the process of rank 0 runs `action` without starting MPI, and the others exit at once.
   void runs(const std::function<void()>& action);
   void runs_on_all_ranks(std::function<void()> action);
 
  private:
+  Program& program_;
   CLI::App* app_;
 };
 

@@ -92,6 +92,7 @@ void run_eval(const EvalOptions& options) {
   check_eval_options(options);
   std::vector<std::string> sets = options.engine.sets;
   const std::optional<Sharding> sharding = parse_sharding(take_set(sets, "sharding").value_or("auto"));
+  take_set(sets, "rank_timeout");  // it was applied before the ranks met
   Device device = Device::cpu;
   on_each_rank([&] { device = open_device(options.engine.device); });
   const OpenedModel opened = open_model_on_ranks(options.model, device, sets, sharding);

@@ -9,7 +9,6 @@
 
 #include "cli/commands.h"
 #include "distributed/ranks.h"
-#include "kernels/device.h"
 
 namespace spantrain::inline cli {
 namespace {
@@ -49,9 +48,6 @@ int main(int argc, char** argv) {
   std::signal(SIGXFSZ, SIG_IGN);  // a limit on file size then fails the write, as a full disk does
   int status = 0;
   try {
-    spantrain::start_ranks();
-    spantrain::share_cores();
-    spantrain::prefer_gpu(spantrain::world().local_rank);
     status = spantrain::run_command_line({argv + 1, argv + argc});
   } catch (const std::exception& error) {
     // With several ranks, the others may be waiting for this one.

@@ -7,6 +7,7 @@
 #include "core/units.h"
 #include "inference/devices.h"
 #include "inference/read_model.h"
+#include "kernels/collectives/watchdog.h"
 #include "trainer/report/report.h"
 #include "trainer/run/before.h"
 #include "trainer/run/idle_settings.h"
@@ -52,6 +53,7 @@ Job prepare(const TrainOptions& options, const RunFolder& folder, std::optional<
   const Device device = open_device(options.engine.device);
   auto [state, has_starting_model] = starting_state(options.recipe, options.engine.sets, checkpoint);
   const Recipe& recipe = state.recipe;
+  set_rank_timeout(recipe.rank_timeout);
   const Index stages = std::ssize(recipe.stages);
   const Index first_stage = next_stage(recipe, state.cursor).value_or(stages);
   if (checkpoint) attach_base(checkpoint->model, recipe.model_from);

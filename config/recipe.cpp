@@ -7,6 +7,7 @@
 #include "config/data_section.h"
 #include "config/eval_section.h"
 #include "config/model_section.h"
+#include "config/rank_timeout.h"
 #include "config/sections.h"
 #include "config/stages.h"
 #include "core/terminal.h"
@@ -45,6 +46,7 @@ Fields recipe_fields(Recipe& recipe) {
   fields.push_back(stages_field(recipe));
   fields.push_back(count_field("validate_every", recipe.validate_every, 0));
   fields.push_back(count_field("stop_after_skips", recipe.stop_after_skips, 1));
+  fields.push_back(rank_timeout_field(recipe.rank_timeout));
   fields.push_back(section_field(
       "checkpoint", {count_field("every", recipe.checkpoint.every, 0), count_field("keep", recipe.checkpoint.keep, 1),
                      choice_field("best", recipe.checkpoint.best, {"score", "validation_loss"})}));

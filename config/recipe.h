@@ -135,6 +135,7 @@ struct Recipe : ModelSettings {
   std::vector<Stage> stages;
   Index validate_every = 100;  // steps between two passes over data.validation; 0 for only at each stage's end
   Index stop_after_skips = 3;  // this many steps in a row that are not finite end the run
+  double rank_timeout = 600;   // seconds for which a rank may be stuck or cut off before the job ends
   CheckpointRecipe checkpoint;
   std::optional<EvalRecipe> eval;
   std::vector<std::string> attention_keys;  // those that the user has written, in any section; for warnings

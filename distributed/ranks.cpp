@@ -4,11 +4,11 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <array>
 #include <cstdlib>
 
 #include "core/error.h"
 #include "core/terminal.h"
+#include "kernels/device.h"
 #include "kernels/threads.h"
 
 namespace spantrain::inline distributed {
@@ -30,6 +30,14 @@ cpu_set_t cores_of(pid_t process) {
   return cores;
 }
 
+void share_cores() {
+  if (world().size == 1) return;
+  const cpu_set_t cores = cores_of(getpid());
+  const std::string place = host_name() + std::string(reinterpret_cast<const char*>(&cores), sizeof cores);
+  const auto sharers = static_cast<int>(std::ranges::count(gather_from_ranks(place), place));
+  if (std::getenv("OMP_NUM_THREADS") == nullptr) set_thread_count(std::max(thread_count() / sharers, 1));
+}
+
 }  // namespace
 
 void tell(std::string_view line) {
@@ -46,14 +54,10 @@ void warn_of_idle_cores() {
                    in_use, CPU_COUNT(&launcher)));
 }
 
-void share_cores() {
-  if (world().size == 1) return;
-  std::array<char, 256> machine{};
-  gethostname(machine.data(), machine.size() - 1);
-  const cpu_set_t cores = cores_of(getpid());
-  const std::string place = machine.data() + std::string(reinterpret_cast<const char*>(&cores), sizeof cores);
-  const auto sharers = static_cast<int>(std::ranges::count(gather_from_ranks(place), place));
-  if (std::getenv("OMP_NUM_THREADS") == nullptr) set_thread_count(std::max(thread_count() / sharers, 1));
+void join_ranks() {
+  start_ranks();
+  share_cores();
+  prefer_gpu(world().local_rank);
 }
 
 void on_each_rank(const std::function<void()>& work) {

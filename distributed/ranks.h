@@ -21,8 +21,9 @@ void warn_of_idle_cores();
 
 // The functions below are collective. `work` must not call a collective.
 
-// Ranks that may run on the same cores divide them, unless OMP_NUM_THREADS is set.
-void share_cores();
+// Calls start_ranks(), and gives each rank its GPU. Ranks that may run on the same cores divide them, unless
+// OMP_NUM_THREADS is set.
+void join_ranks();
 
 // Runs `work` on every rank. If it throws on any, every rank throws the error of the lowest rank that failed.
 void on_each_rank(const std::function<void()>& work);

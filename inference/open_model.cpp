@@ -22,6 +22,14 @@ Index room_for_weights(Device device) {
   return memory_capacity(device) / (device == Device::cpu ? world().local_size : 1) / 4 * 3;
 }
 
+bool is_stored_in_fp32(const StoredModel& model) {
+  Index values = 0;
+  for (const StoredTensor& tensor : model.weights)
+    values += tensor.dtype == DType::fp32 ? element_count(tensor.shape) : 0;
+  return 2 * values * size_of(DType::fp32) >
+         weight_bytes(model, DType::fp32);  // a bf16 model may have a few fp32 vectors
+}
+
 // For a Hugging Face folder, picks fp32 if the weights fit in `room`, and otherwise bf16. An explicit precision is
 // kept, and so is the bf16 that `auto` picks where it is faster. A checkpoint keeps its run's precision.
 void choose_precision(OpenedModel& opened, std::span<const std::string> sets, Index room) {
@@ -60,7 +68,9 @@ OpenedModel open_model_on_ranks(const fs::path& path, Device device, std::span<c
   const Index room = min_over_ranks(room_for_weights(device));
   // `auto` may choose differently on different processors, and ranks that share weights need one type.
   if (on_any_rank(opened.settings.tuning.precision == DType::fp32)) opened.settings.tuning.precision = DType::fp32;
-  choose_precision(opened, sets, sharding.value_or(Sharding::full) == Sharding::full ? room * world().size : room);
+  // Sharding is slow, and worth it only to keep digits that the weights really have.
+  const bool shards_for_fp32 = sharding ? sharding == Sharding::full : is_stored_in_fp32(opened.stored);
+  choose_precision(opened, sets, shards_for_fp32 ? room * world().size : room);
   const bool fits = weight_bytes(opened.stored, opened.settings.tuning.precision) <= room;
   load_model(opened, device, Use::inference,
              parallel_over_world(sharding.value_or(fits ? Sharding::none : Sharding::full)));

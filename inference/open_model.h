@@ -28,7 +28,7 @@ OpenedModel open_model(const std::filesystem::path& path, Device device, std::sp
                        Use use = Use::inference);
 
 // Collective. Like open_model(), for inference on all ranks. By default each rank holds the whole model, if every rank
-// has room for it; `sharding` overrides that.
+// has room for it; `sharding` overrides that. A bf16 model is not sharded in order to widen it to fp32.
 OpenedModel open_model_on_ranks(const std::filesystem::path& path, Device device, std::span<const std::string> sets,
                                 std::optional<Sharding> sharding = {});
 

@@ -1,5 +1,6 @@
 #include "kernels/trace.h"
 
+#include "kernels/collectives/activity.h"
 #include "kernels/cuda/gpu.h"
 #include "kernels/profile.h"
 
@@ -24,13 +25,16 @@ namespace spantrain::kernels {
 
 KernelCall::KernelCall(const char* name, Device device)
     : region_(name), name_(name), device_(device), outer_(innermost_call) {
+  if (outer_ == nullptr && profiling()) {
+    wait_for(device);
+    began_ = wall_seconds();
+  }
   innermost_call = this;
-  if (outer_ != nullptr || !profiling()) return;
-  wait_for(device);
-  began_ = wall_seconds();
+  if (device == Device::cuda) begin_waiting(Awaited::gpu);  // a launch blocks while the GPU's queue is full
 }
 
 KernelCall::~KernelCall() {
+  if (device_ == Device::cuda) end_waiting(Awaited::gpu);
   innermost_call = outer_;
   if (began_ == 0) return;
   try {

@@ -3,6 +3,7 @@
 #include <cstring>
 #include <optional>
 
+#include "kernels/collectives/activity.h"
 #include "kernels/cuda/gpu.h"
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/memory.h"
@@ -43,6 +44,7 @@ void copy_to_device(const void* host, const View& to) {
   const Packed sent(from, to.dtype);
   const Packed received(to, to.dtype);
   if (sent.is_copy()) kernels::copy(from, sent.view());
+  const kernels::Waiting waiting(kernels::Awaited::gpu);
   kernels::cuda::upload(sent.view().data, received.view().data, bytes_of(to));
   if (received.is_copy()) kernels::copy(received.view(), to);
 }
@@ -55,6 +57,7 @@ void copy_to_host(const View& from, void* host) {
   const Packed sent(from, from.dtype);
   const Packed received(to, from.dtype);
   if (sent.is_copy()) kernels::copy(from, sent.view());
+  const kernels::Waiting waiting(kernels::Awaited::gpu);
   kernels::cuda::download(sent.view().data, received.view().data, bytes_of(from));
   if (received.is_copy()) kernels::copy(received.view(), to);
 }

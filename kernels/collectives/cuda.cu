@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "kernels/collectives/transport.h"
+#include "kernels/collectives/watchdog.h"
 #include "kernels/collectives/world.h"
 #include "kernels/cuda/library.cuh"
 #include "kernels/cuda/runtime.cuh"
@@ -62,7 +63,9 @@ void watch_communicator(const std::stop_token& stop, ncclComm_t communicator) {
   while (!never.wait_for(lock, stop, std::chrono::seconds(2), [&] { return stop.stop_requested(); })) {
     ncclResult_t state = ncclSuccess;
     if (ask(communicator, &state) != ncclSuccess || state == ncclSuccess) continue;
-    abort_ranks(fmt::format("spantrain: error: rank {}: {}", world().rank, nccl_failure(state, "on the way")), 1);
+    const std::string failure = nccl_failure(state, "on the way");
+    abort_ranks(fmt::format("spantrain: error: rank {} on {}: {}", world().rank, host_name(), failure),
+                kLostRankStatus);
   }
 }
 
@@ -133,6 +136,7 @@ class CollectiveStream {
 }  // namespace cuda
 
 Pending start_on_cuda(Collective collective, View whole) {
+  const Waiting waiting(Awaited::gpu);  // NCCL spins while it connects
   static cuda::CollectiveStream stream;
   return stream.start(collective, whole);
 }

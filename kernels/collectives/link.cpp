@@ -17,12 +17,18 @@ namespace {
 // One thread at a time is in MPI, which every network's driver allows.
 std::mutex in_mpi;
 MPI_Comm failed_ranks = MPI_COMM_NULL;
+MPI_Comm heartbeats = MPI_COMM_NULL;
+
+// The latest heartbeat to each rank, which MPI reads until its request is complete.
+std::vector<Heartbeat> sent_heartbeats;
+std::vector<MPI_Request> heartbeat_requests;
 
 // MPI moves data only while it is called, and its own wait spins. This wait yields the core to computing threads, and
 // sleeps once the other rank is evidently busy. Each sleep is short compared with the time already waited.
 bool await(std::span<MPI_Request> requests, double seconds = INFINITY) {
   using Clock = std::chrono::steady_clock;
   constexpr Clock::duration kMoment = std::chrono::milliseconds(1);
+  const Waiting waiting(Awaited::ranks);
   for (const Clock::time_point start = Clock::now();;) {
     int done = 0;
     {
@@ -55,10 +61,14 @@ World connect() {
   MPI_Comm_size(machine, &joined.local_size);
   MPI_Comm_free(&machine);
   MPI_Comm_dup(MPI_COMM_WORLD, &failed_ranks);
+  MPI_Comm_dup(MPI_COMM_WORLD, &heartbeats);
+  sent_heartbeats.resize(joined.size);
+  heartbeat_requests.resize(joined.size, MPI_REQUEST_NULL);
   return joined;
 }
 
 void disconnect() {
+  await(heartbeat_requests);
   const std::lock_guard lock(in_mpi);
   MPI_Finalize();
 }
@@ -75,6 +85,30 @@ bool meet_after_failure(double seconds) {
     MPI_Ibarrier(failed_ranks, &request);
   }
   return await({&request, 1}, seconds);
+}
+
+bool send_heartbeat(const Heartbeat& heartbeat, int to) {
+  const std::lock_guard lock(in_mpi);
+  int has_left = 0;
+  MPI_Test(&heartbeat_requests[to], &has_left, MPI_STATUS_IGNORE);
+  if (has_left == 0) return false;
+  sent_heartbeats[to] = heartbeat;
+  MPI_Isend(&sent_heartbeats[to], sizeof heartbeat, MPI_BYTE, to, 0, heartbeats, &heartbeat_requests[to]);
+  return true;
+}
+
+std::optional<Heartbeat> receive_heartbeat() {
+  // While this rank computes, only these calls move data, and a message or a new connection takes several.
+  constexpr int kProbes = 4;
+  const std::lock_guard lock(in_mpi);
+  int has_come = 0;
+  MPI_Status status;
+  for (int probe = 0; probe < kProbes && has_come == 0; ++probe)
+    MPI_Iprobe(MPI_ANY_SOURCE, 0, heartbeats, &has_come, &status);
+  if (has_come == 0) return {};
+  Heartbeat heartbeat;
+  MPI_Recv(&heartbeat, sizeof heartbeat, MPI_BYTE, status.MPI_SOURCE, 0, heartbeats, MPI_STATUS_IGNORE);
+  return heartbeat;
 }
 
 void exchange(Lane lane, std::span<const std::byte> out, int to, std::span<std::byte> in, int from) {
@@ -123,6 +157,8 @@ World connect() {
 void disconnect() {}
 void abort(int) {}
 bool meet_after_failure(double) { return true; }
+bool send_heartbeat(const Heartbeat&, int) { return true; }
+std::optional<Heartbeat> receive_heartbeat() { return {}; }
 void exchange(Lane, std::span<const std::byte>, int, std::span<std::byte>, int) {}
 void gather_all(std::span<const std::byte>, std::span<const Index>, std::span<std::byte>) {}
 

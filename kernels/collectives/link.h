@@ -4,8 +4,10 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <optional>
 #include <span>
 
+#include "kernels/collectives/activity.h"
 #include "kernels/collectives/world.h"
 
 namespace spantrain::kernels::link {
@@ -15,6 +17,16 @@ void disconnect();
 void abort(int status);
 // A barrier that no other call can be mistaken for. False if a rank has not come in time.
 bool meet_after_failure(double seconds);
+
+struct Heartbeat {
+  int rank = 0;  // the sender
+  Activity activity;
+  bool is_last = false;
+};
+
+// These two never wait for another rank. Sending fails while the previous heartbeat to that rank has not left.
+bool send_heartbeat(const Heartbeat& heartbeat, int to);
+std::optional<Heartbeat> receive_heartbeat();
 
 // Messages keep their order within a lane. Each lane is for one thread.
 enum class Lane : std::uint8_t { host, tensors };

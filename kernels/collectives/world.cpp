@@ -1,18 +1,25 @@
 #include "kernels/collectives/world.h"
 
+#include <unistd.h>
+
 #include <algorithm>
+#include <array>
+#include <atomic>
 #include <cstdio>
 #include <cstdlib>
 #include <numeric>
 #include <optional>
+#include <thread>
 
 #include "kernels/collectives/link.h"
+#include "kernels/collectives/watchdog.h"
 
 namespace spantrain::inline runtime {
 namespace {
 
 World the_world;
-bool connected = false;
+std::atomic<bool> connected = false;
+std::optional<kernels::Watchdog> watchdog;
 
 // mpirun's variable comes first: inside a Slurm job it starts its own helpers with srun, and passes on their variables.
 // A batch script that uses no launcher has none of these.
@@ -55,14 +62,32 @@ void add_up_ranks(std::span<T> values) {
 
 const World& world() { return the_world; }
 
+int launcher_rank() {
+  if (announced_ranks().value_or(2) <= 1) return 0;
+  for (const char* name : {"OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK"}) {
+    if (const char* value = std::getenv(name)) return std::atoi(value);
+  }
+  const char* task = std::getenv("SLURM_PROCID");
+  return task != nullptr && announced_ranks() ? std::atoi(task) : 0;
+}
+
+std::string host_name() {
+  std::array<char, 256> name{};
+  gethostname(name.data(), name.size() - 1);
+  return name.data();
+}
+
 void start_ranks() {
   constexpr const char* kCure = "use Open MPI's mpirun, or srun --mpi=pmix";
   const std::optional<int> announced = announced_ranks();
   if (connected || (announced ? *announced <= 1 : !launcher_connects_ranks())) return;
   require(launcher_connects_ranks(), "srun started {} tasks that cannot reach each other; {}", announced.value_or(1),
           kCure);
-  the_world = kernels::link::connect();
-  connected = true;
+  kernels::with_time_limit("start", [] {
+    the_world = kernels::link::connect();
+    connected = true;
+    watchdog.emplace(gather_from_ranks(host_name()));
+  });
   require(announced.value_or(the_world.size) == the_world.size, "the launcher started {} ranks, but MPI sees {}; {}",
           announced.value_or(1), the_world.size, kCure);
 }
@@ -70,13 +95,21 @@ void start_ranks() {
 void finish_ranks() {
   if (!connected) return;
   on_any_rank(false);
-  kernels::link::disconnect();
-  connected = false;
+  kernels::with_time_limit("end", [] {
+    watchdog->leave();
+    connected = false;
+    kernels::link::disconnect();
+  });
 }
 
 bool all_ranks_fail(double seconds) { return !connected || kernels::link::meet_after_failure(seconds); }
 
 void abort_ranks(std::string_view message, int status) {
+  // Printing may block on a file system, and MPI on a network that is down.
+  std::thread([status] {
+    std::this_thread::sleep_for(std::chrono::seconds(5));
+    std::_Exit(status);
+  }).detach();
   if (!message.empty()) std::fputs(fmt::format("{}\n", message).c_str(), stderr);
   std::fflush(nullptr);
   if (connected) kernels::link::abort(status);

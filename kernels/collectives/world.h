@@ -21,8 +21,13 @@ struct World {
 // Until start_ranks() is called, the world has one rank.
 const World& world();
 
+// The rank that mpirun or srun has given this process, or 0. It needs no start_ranks().
+int launcher_rank();
+// The name of this machine.
+std::string host_name();
+
 // Joins the other ranks, if mpirun or srun started this process as one of several. Refuses if it cannot: each would
-// then run the whole job by itself.
+// then run the whole job by itself. From here on, a watchdog ends the job if a rank is stuck or cut off.
 void start_ranks();
 // Waits for all ranks to get here.
 void finish_ranks();

@@ -4,6 +4,8 @@
 
 #include <limits>
 
+#include "kernels/collectives/activity.h"
+
 namespace spantrain::kernels::cuda {
 namespace {
 
@@ -104,7 +106,10 @@ std::byte* allocate(Index bytes) {
 // It fails only after a fault that the next checked call reports.
 void release(std::byte* block) noexcept { cudaFreeAsync(block, gpu.stream); }
 
-void wait_for_stream() { check(cudaStreamSynchronize(gpu.stream), "cudaStreamSynchronize"); }
+void wait_for_stream() {
+  const Waiting waiting(Awaited::gpu);
+  check(cudaStreamSynchronize(gpu.stream), "cudaStreamSynchronize");
+}
 
 void clear_bytes(void* device, Index bytes) {
   if (bytes > 0 && !in_dry_run()) check(cudaMemsetAsync(device, 0, bytes, gpu.stream), "cudaMemsetAsync");

@@ -42,7 +42,7 @@ TEST_CASE("ranks that share a GPU are refused, and a network fault ends the job"
   CHECK_FALSE(std::filesystem::exists(project / "run"));
 
   const Ended cut_off = project.attempt(words, "SPANTRAIN_EMULATED_NETWORK_FAULT=1 " + project.launcher(2));
-  CHECK(cut_off.status == 1);
+  CHECK(cut_off.status == 142);
   CHECK_MESSAGE(cut_off.says("a network error"), cut_off.errors);
 }
 

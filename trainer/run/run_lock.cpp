@@ -5,7 +5,6 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <array>
 #include <cerrno>
 #include <condition_variable>
 #include <csignal>
@@ -32,12 +31,6 @@ std::string present_text(const fs::path& path) {
   std::string text(4096, '\0');
   text.resize(std::ifstream(path).read(text.data(), std::ssize(text)).gcount());
   return text;
-}
-
-std::string host_name() {
-  std::array<char, 256> name{};
-  gethostname(name.data(), name.size() - 1);
-  return name.data();
 }
 
 // Identifies the kernel boot and the container. Process ids are comparable only within those.
