@@ -13,7 +13,7 @@ set_target_properties(spantrain_installed PROPERTIES
 add_dependencies(spantrain spantrain_installed)
 
 install(TARGETS spantrain_installed)
-install(DIRECTORY recipes DESTINATION ${CMAKE_INSTALL_DATADIR}/spantrain)
+install(DIRECTORY recipes slurm DESTINATION ${CMAKE_INSTALL_DATADIR}/spantrain)
 install(DIRECTORY docs DESTINATION ${CMAKE_INSTALL_DOCDIR})
 install(FILES README.md CONTRIBUTING.md LICENSE DESTINATION ${CMAKE_INSTALL_DOCDIR})
 
