@@ -7,6 +7,7 @@
 #include <nlohmann/json.hpp>
 #include <numbers>
 
+#include "kernels/profile.h"
 #include "tests/trainer/project.h"
 
 namespace spantrain {
@@ -60,9 +61,10 @@ TEST_CASE("Muon evens out the singular values of the Nesterov momentum, for tall
     const Tensor weights = matrix({1, 1, 1});
     const Tensor gradients = matrix({40, 0, 2});
     const Tensor momentum = matrix({1, 0.5, 0});
-    muon_update(
-        {.lr = 0.1, .beta1 = 0.9, .beta2 = 0.98, .eps = 1e-8, .weight_decay = 2, .gradient_scale = 0.5, .step = 3},
-        {rows, columns, {0, rows * columns}, false, weights, gradients, momentum, matrix({})});
+    const kernels::AdamWStep step{
+        .lr = 0.1, .beta1 = 0.9, .beta2 = 0.98, .eps = 1e-8, .weight_decay = 2, .gradient_scale = 0.5, .step = 3};
+    muon_update(std::vector<MuonMatrix>{
+        {step, rows, columns, {0, rows * columns}, Owners::all_ranks, weights, gradients, momentum, matrix({})}});
 
     check_near(gradients, matrix({}));
     check_near(momentum, matrix({2.9, 0.45, 0.1}));
@@ -72,6 +74,32 @@ TEST_CASE("Muon evens out the singular values of the Nesterov momentum, for tall
       value = 0.8 - 0.1 * 0.2 * std::sqrt(std::max(rows, columns)) * value;
     }
     check_near(weights, matrix(expected));
+  }
+}
+
+TEST_CASE("each rank computes the products of only its share of Muon's matrices") {
+  const auto flops_of = [](Owners owners, const ParallelConfig& parallel) {
+    std::vector<MuonMatrix> matrices;
+    // In the order given, the first of two ranks would get all the large ones.
+    for (const Index rows : {32, 8, 32, 8, 32, 8, 32, 8}) {
+      const Tensor values(1, rows * 64, DType::fp32, Device::meta);
+      const kernels::AdamWStep step{
+          .lr = 1, .beta1 = 0.9, .beta2 = 0.9, .eps = 1, .weight_decay = 0, .gradient_scale = 1, .step = 1};
+      matrices.push_back({step, rows, 64, {0, rows * 64}, owners, values, values, values, values});
+    }
+    KernelProfile profile;
+    const ProfileListener listener(profile);
+    muon_update(matrices, parallel);
+    double flops = 0;
+    for (const auto& kernel : profile) flops += kernel.second.flops;
+    return flops;
+  };
+  const double alone = flops_of(Owners::all_ranks, {});
+  REQUIRE(alone > 0);
+  for (const Owners owners : {Owners::all_ranks, Owners::some_ranks}) {
+    for (const int ranks : {2, 4}) {
+      for (int rank = 0; rank < ranks; ++rank) CHECK(flops_of(owners, {.rank = rank, .ranks = ranks}) == alone / ranks);
+    }
   }
 }
 

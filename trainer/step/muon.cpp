@@ -2,9 +2,10 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
+#include <vector>
 
 #include "kernels/collectives/collectives.h"
-#include "kernels/collectives/world.h"
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/linear/linear.h"
 
@@ -27,8 +28,8 @@ double frobenius_norm(const Tensor& x) {
 }
 
 // Takes each singular value s in (0, 1] to a s + b s^3 + c s^5, five times: all but the smallest end in (0.68, 1.21).
-// `x` and `spare` change places at each step.
-void orthogonalise(Tensor& x, Tensor& spare) {
+// Each step writes from one of the two tensors into the other, so the fifth leaves the result in `spare`.
+void orthogonalise(Tensor x, Tensor spare) {
   constexpr float kA = 3.4445F;
   constexpr float kB = -4.7750F;
   constexpr float kC = 2.0315F;
@@ -52,7 +53,8 @@ void orthogonalise(Tensor& x, Tensor& spare) {
 }
 
 // Updates the moments, and writes this rank's part of the Nesterov momentum.
-void nesterov_momentum(const kernels::AdamWStep& step, const MuonMatrix& matrix, const Tensor& momentum) {
+void nesterov_momentum(const MuonMatrix& matrix, const Tensor& momentum) {
+  const kernels::AdamWStep& step = matrix.step;
   kernels::scale(matrix.gradients, static_cast<float>((1 - step.beta1) * step.gradient_scale), momentum);
   kernels::AdamWStep moments_only = step;
   moments_only.lr = 0;
@@ -62,28 +64,74 @@ void nesterov_momentum(const kernels::AdamWStep& step, const MuonMatrix& matrix,
   kernels::add(momentum, carried, momentum);
 }
 
-// [rows, columns]. The ranks' parts differ in size, so they are put together as a sum of matrices that are zero
-// elsewhere.
-Tensor whole_momentum(const kernels::AdamWStep& step, const MuonMatrix& matrix) {
-  const Index size = matrix.rows * matrix.columns;
-  const Tensor padded = matrix.weights.sibling(1, round_up(size, world().size));
-  if (matrix.sharded) kernels::clear(padded);
-  if (!matrix.owned.empty()) nesterov_momentum(step, matrix, padded.slice_columns(matrix.owned));
-  if (matrix.sharded) kernels::all_reduce(padded).wait();
-  return padded.slice_columns({0, size}).reshaped(matrix.rows, matrix.columns);
+// Room for all elements of the matrix as one row, padded for a collective. Ranks pass a matrix to each other as a sum
+// of such rows, in which only one rank has other than zero at each place.
+Tensor zero_row(const MuonMatrix& matrix, int ranks) {
+  Tensor row = matrix.weights.sibling(1, round_up(matrix.rows * matrix.columns, ranks));
+  kernels::clear(row);
+  return row;
+}
+
+// Updates the moments. The result has only this rank's part of the momentum.
+Tensor own_momentum(const MuonMatrix& matrix, int ranks) {
+  Tensor row = zero_row(matrix, ranks);
+  if (!matrix.owned.empty()) nesterov_momentum(matrix, row.slice_columns(matrix.owned));
+  return row;
+}
+
+// Replaces the whole momentum in `row` by U V^T.
+void turn_into_direction(const MuonMatrix& matrix, const Tensor& row) {
+  const Tensor momentum = row.slice_columns({0, matrix.rows * matrix.columns}).reshaped(matrix.rows, matrix.columns);
+  const Tensor normalised = momentum.sibling(matrix.rows, matrix.columns);
+  kernels::scale(momentum, static_cast<float>(1 / (frobenius_norm(momentum) + matrix.step.eps)), normalised);
+  orthogonalise(normalised, momentum);
+}
+
+void apply_direction(const MuonMatrix& matrix, const Tensor& row) {
+  if (matrix.owned.empty()) return;
+  const kernels::AdamWStep& step = matrix.step;
+  const double size = 0.2 * std::sqrt(std::max(matrix.rows, matrix.columns));
+  blend(matrix.weights, 1 - step.lr * step.weight_decay, row.slice_columns(matrix.owned), -step.lr * size);
+}
+
+// Rank r computes the direction of matrices[r]. It holds that matrix, and one other at a time.
+void update_one_on_each_rank(std::span<const MuonMatrix* const> matrices, const ParallelConfig& parallel) {
+  Tensor own;
+  for (int rank = 0; rank < std::ssize(matrices); ++rank) {
+    const Tensor row = own_momentum(*matrices[rank], parallel.ranks);
+    if (matrices[rank]->owners == Owners::some_ranks) kernels::all_reduce(row).wait();
+    if (rank == parallel.rank) own = row;
+  }
+  if (own.defined()) turn_into_direction(*matrices[parallel.rank], own);
+  for (int rank = 0; rank < std::ssize(matrices); ++rank) {
+    const Tensor row = rank == parallel.rank ? own : zero_row(*matrices[rank], parallel.ranks);
+    kernels::all_reduce(row).wait();
+    apply_direction(*matrices[rank], row);
+  }
 }
 
 }  // namespace
 
-void muon_update(const kernels::AdamWStep& step, const MuonMatrix& matrix) {
-  Tensor direction = whole_momentum(step, matrix);
-  if (matrix.owned.empty()) return;
-  Tensor spare = direction.sibling(matrix.rows, matrix.columns);
-  kernels::scale(direction, static_cast<float>(1 / (frobenius_norm(direction) + step.eps)), direction);
-  orthogonalise(direction, spare);
-  const double size = 0.2 * std::sqrt(std::max(matrix.rows, matrix.columns));
-  blend(matrix.weights, 1 - step.lr * step.weight_decay, as_one_row(direction).slice_columns(matrix.owned),
-        -step.lr * size);
+void muon_update(std::span<const MuonMatrix> matrices, const ParallelConfig& parallel) {
+  std::vector<const MuonMatrix*> shared;
+  for (const MuonMatrix& matrix : matrices) {
+    if (parallel.ranks > 1 && matrix.owners != Owners::one_rank) {
+      shared.push_back(&matrix);
+    } else if (!matrix.owned.empty()) {
+      const Tensor row = own_momentum(matrix, 1);
+      turn_into_direction(matrix, row);
+      apply_direction(matrix, row);
+    }
+  }
+  // Matrices of like cost go together, so that few ranks wait.
+  std::ranges::stable_sort(shared, std::greater(), [](const MuonMatrix* matrix) {
+    return matrix->rows * matrix->columns * std::min(matrix->rows, matrix->columns);
+  });
+  for (std::span rest(shared); !rest.empty();) {
+    const std::size_t count = std::min<std::size_t>(rest.size(), parallel.ranks);
+    update_one_on_each_rank(rest.first(count), parallel);
+    rest = rest.subspan(count);
+  }
 }
 
 }  // namespace spantrain::inline step

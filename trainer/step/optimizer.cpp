@@ -9,7 +9,6 @@
 #include "kernels/elementwise/elementwise.h"
 #include "kernels/trace.h"
 #include "layers/shard_scheduler.h"
-#include "trainer/step/muon.h"
 
 namespace spantrain::inline step {
 namespace {
@@ -45,7 +44,23 @@ void Optimizer::add_slots(ParameterGroup& group, Index flat_number) {
     if (parameter.flat_param != flat_number) continue;
     slots_.push_back({&parameter, parameter.master.reshaped(1, parameter.owned.size()), parameter.owned_gradient,
                       first.of(parameter.place).values, second.of(parameter.place).values,
-                      flat.dtype == DType::fp32 ? Tensor() : parameter.kept.of(parameter.owned).values});
+                      flat.dtype == DType::fp32 ? Tensor() : parameter.kept.of(parameter.owned).values,
+                      flat.part.size()});
+  }
+}
+
+// Each expert of a stack is a matrix of its own.
+void Optimizer::add_matrices(const Slot& slot, const kernels::AdamWStep& step, std::vector<MuonMatrix>& matrices) {
+  const Parameter& parameter = *slot.parameter;
+  const Index columns = parameter.shape.back();
+  const Index rows = parameter.shape[parameter.shape.size() - 2];
+  const auto owner_of = [&](Index element) { return (parameter.place.begin + element) / slot.shard_size; };
+  for (Range place{0, rows * columns}; place.end <= parameter.size(); place = {place.end, place.end + place.size()}) {
+    const auto part = [&](const Tensor& owned) { return Shard{parameter.owned, owned}.of(place); };
+    const Owners in_shards = owner_of(place.begin) == owner_of(place.end - 1) ? Owners::one_rank : Owners::some_ranks;
+    matrices.push_back({step, rows, columns, part(slot.weights).range,
+                        parameter.sharded ? in_shards : Owners::all_ranks, part(slot.weights).values,
+                        part(slot.gradients).values, part(slot.first).values, part(slot.second).values});
   }
 }
 
@@ -73,6 +88,8 @@ bool Optimizer::is_finite(const Tensor& tensor) const {
 void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradient_norm, bool search_only) {
   const Region region("optimizer");
   const double scale = settings.clip > 0 ? std::min(1.0, settings.clip / (gradient_norm + 1e-6)) : 1;
+  std::vector<MuonMatrix> by_muon;
+  std::vector<const Slot*> to_round;
   for (Slot& slot : slots_) {
     if (!slot.parameter->present || !slot.parameter->trained) continue;
     if (search_only && slot.parameter->role != ParameterRole::search) continue;
@@ -84,20 +101,14 @@ void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradie
                                   .gradient_scale = scale,
                                   .step = ++slot.updates};
     if (settings.kind == OptimizerKind::muon && is_hidden_matrix(*slot.parameter)) {
-      const Parameter& matrix = *slot.parameter;
-      // Each expert of a stack is a matrix of its own.
-      const Index columns = matrix.shape.back();
-      const Index rows = matrix.shape[matrix.shape.size() - 2];
-      for (Range place{0, rows * columns}; place.end <= matrix.size(); place = {place.end, place.end + place.size()}) {
-        const auto part = [&](const Tensor& owned) { return Shard{matrix.owned, owned}.of(place); };
-        muon_update(step, {rows, columns, part(slot.weights).range, matrix.sharded, part(slot.weights).values,
-                           part(slot.gradients).values, part(slot.first).values, part(slot.second).values});
-      }
-      if (slot.rounded.defined() && !matrix.owned.empty()) kernels::copy(slot.weights, slot.rounded);
+      add_matrices(slot, step, by_muon);
+      if (slot.rounded.defined() && slot.weights.size() > 0) to_round.push_back(&slot);
     } else if (slot.weights.size() > 0) {
       kernels::adamw_update(step, slot.weights, slot.gradients, slot.first, slot.second, slot.rounded);
     }
   }
+  muon_update(by_muon, model_.parallel());
+  for (const Slot* slot : to_round) kernels::copy(slot->weights, slot->rounded);
   share_updates(model_.groups());
 }
 

@@ -10,6 +10,7 @@
 #include "checkpoints/checkpoint.h"
 #include "config/recipe.h"
 #include "layers/model.h"
+#include "trainer/step/muon.h"
 
 namespace spantrain::inline step {
 
@@ -43,10 +44,12 @@ class Optimizer {
     Tensor first;
     Tensor second;
     Tensor rounded;     // the bf16 copy of the weights, if there is one
+    Index shard_size;   // of its FlatParam
     Index updates = 0;  // per parameter, since the search may start training in a later stage
   };
 
   void add_slots(ParameterGroup& group, Index flat_number);
+  static void add_matrices(const Slot& slot, const kernels::AdamWStep& step, std::vector<MuonMatrix>& matrices);
   double sum_of_squares(std::span<const Tensor> tensors) const;
   bool is_finite(const Tensor& tensor) const;
 
