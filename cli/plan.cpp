@@ -19,6 +19,9 @@ struct PlanOptions {
   std::string recipe;
   Index ranks = 1;
   std::optional<Index> memory;  // bytes per rank
+  std::optional<double> tflops;
+  std::optional<Index> bandwidth;       // bytes a second
+  std::optional<Index> disk_bandwidth;  // likewise
   bool json = false;
   bool check = false;
   EngineOptions engine;
@@ -47,6 +50,13 @@ Plan plan_for(const Recipe& recipe, Index budget, int ranks) {
   return make_plan(recipe, start.config, sources, budget, ranks, validations);
 }
 
+// The defaults are assumptions, which the output states.
+Rates rates_for(const PlanOptions& options, Device device) {
+  return {.flops = 1e12 * options.tflops.value_or(device == Device::cuda ? 400 : 0.1),
+          .network = static_cast<double>(options.bandwidth.value_or(Index{25} << 30)),
+          .disk = static_cast<double>(options.disk_bandwidth.value_or(Index{1} << 30))};
+}
+
 std::string json_by_purpose(const MemoryUse& memory) {
   const auto& [weights, gradients, optimizer, activations, cache, scratch] = memory.at_peak;
   return fmt::format(
@@ -54,7 +64,7 @@ std::string json_by_purpose(const MemoryUse& memory) {
       gradients, optimizer, activations, cache, scratch);
 }
 
-void print_json(const Plan& plan, const DiskUse& disk_bytes) {
+void print_json(const Plan& plan, const DiskUse& disk_bytes, const std::string& estimates) {
   std::vector<std::string> stages;
   for (Index number = 0; number < std::ssize(plan.stages); ++number) {
     const StagePlan& stage = plan.stages[number];
@@ -65,9 +75,9 @@ void print_json(const Plan& plan, const DiskUse& disk_bytes) {
   }
   fmt::print(
       "{{\"parameters\": {}, \"trained_parameters\": {}, \"memory_bytes\": {}, \"ranks\": {}, \"sharding\": \"{}\", "
-      "\"disk_bytes\": {}, \"stages\": [{}]}}\n",
+      "\"disk_bytes\": {}, \"stages\": [{}], \"estimates\": {}}}\n",
       plan.parameters, plan.trained_parameters, plan.budget, plan.ranks, name_of(plan.sharding), disk_bytes.total(),
-      join(stages, ", "));
+      join(stages, ", "), estimates);
 }
 
 void print_table(const Recipe& recipe, const Plan& plan) {
@@ -107,18 +117,49 @@ void print_costs(const Recipe& recipe, const Plan& plan, const DiskUse& disk, De
              format_count(rate));
 }
 
+void print_estimates(const Recipe& recipe, const RunCost& cost, const Rates& rates) {
+  constexpr std::string_view kRow = "{:<24} {:>12} {:>6} {:>10}\n";
+  const auto bytes = [](double count) { return format_bytes(static_cast<Index>(count)); };
+  fmt::print("\nEstimates, if a rank computes {}FLOP/s, sends {}/s and writes {}/s:\n\n", format_count(rates.flops),
+             bytes(rates.network), bytes(rates.disk));
+  fmt::print(kRow, "", "sent a step", "idle", "time");
+  for (Index number = 0; number < std::ssize(cost.stages); ++number) {
+    const StageCost& stage = cost.stages[number];
+    fmt::print(kRow, stage_label(recipe, number), bytes(stage.step_traffic),
+               fmt::format("{:.0f}%", 100 * stage.idle_share), format_duration(stage.seconds));
+  }
+  fmt::print(kRow, "one save", "", "", format_duration(cost.save_seconds));
+  fmt::print(kRow, "all, with saves", "", "", format_duration(cost.seconds));
+}
+
+std::string json_of_estimates(const RunCost& cost, const DiskUse& disk, const Rates& rates) {
+  std::vector<std::string> stages;
+  for (const StageCost& stage : cost.stages) {
+    stages.push_back(fmt::format(R"({{"step_traffic_bytes": {:.0f}, "idle_share": {:.6g}, "seconds": {:.6g}}})",
+                                 stage.step_traffic, stage.idle_share, stage.seconds));
+  }
+  return fmt::format(R"({{"flops_per_s": {:.6g}, "network_bytes_per_s": {:.0f}, "disk_bytes_per_s": {:.0f}, )"
+                     R"("checkpoint_bytes": {}, "save_seconds": {:.6g}, "seconds": {:.6g}, "stages": [{}]}})",
+                     rates.flops, rates.network, rates.disk, disk.checkpoint, cost.save_seconds, cost.seconds,
+                     join(stages, ", "));
+}
+
 void run_plan(const PlanOptions& options) {
   require(options.ranks <= kMostRanks, "--ranks: {} is more than the limit of {}", options.ranks, kMostRanks);
   const auto ranks = static_cast<int>(options.ranks);
   const Device device = open_device_for_dry_run(options.engine.device);
-  const Recipe recipe = load_recipe(options.recipe, options.engine.sets);
+  const Recipe recipe = load_recipe_for_sizes(options.recipe, options.engine.sets);
   const Plan plan = plan_for(recipe, options.memory ? *options.memory : memory_budget(device, ranks), ranks);
   const DiskUse disk = disk_use(recipe, plan);
+  const Rates rates = rates_for(options, device);
+  const RunCost cost = estimate_cost(recipe, plan, disk, rates);
   if (options.json) {
-    print_json(plan, disk);
+    print_json(plan, disk, json_of_estimates(cost, disk, rates));
   } else {
     print_table(recipe, plan);
     print_costs(recipe, plan, disk, device);
+    if (ranks > 1 || device == Device::cuda || options.tflops || options.bandwidth || options.disk_bandwidth)
+      print_estimates(recipe, cost, rates);
   }
   if (const auto warning = idle_ranks(recipe, plan)) tell(*warning);
   std::vector<Index> misfits;
@@ -144,6 +185,12 @@ void add_plan(Program& program) {
   command.value("--ranks", "N", "Number of ranks (processes) to plan for (default: 1)", options->ranks, parse_positive);
   command.value("--memory", "SIZE", "Memory per rank, as in 80G (default: its share of this machine's memory)",
                 options->memory, parse_bytes);
+  command.value("--tflops", "N", "TFLOP/s that a rank sustains, for the estimates (default: 400 on a GPU, else 0.1)",
+                options->tflops, at_least(0.001));
+  command.value("--bandwidth", "SIZE", "Bytes a second that a rank sends to other ranks (default: 25G)",
+                options->bandwidth, parse_bytes);
+  command.value("--disk-bandwidth", "SIZE", "Bytes a second that a rank writes to a checkpoint (default: 1G)",
+                options->disk_bandwidth, parse_bytes);
   command.flag("--check", "Exit with status 1 if a stage does not fit in memory", options->check);
   command.json(options->json);
   command.engine(options->engine);

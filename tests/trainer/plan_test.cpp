@@ -63,6 +63,30 @@ TEST_CASE("a plan that does not fit says which sharding, or how many ranks, woul
   CHECK(!plan_with("", 1, 1024).would_fit);
 }
 
+TEST_CASE_FIXTURE(testing::Project, "plan estimates traffic, idle ranks and time from the rates that it is given") {
+  const Words command = {"plan",
+                         home / "recipe.yaml",
+                         "--ranks=4",
+                         "--tflops=0.001",
+                         "--bandwidth=1M",
+                         "--disk-bandwidth=1K",
+                         "--set=sharding=none",
+                         "--set=stages=[{length: 320, steps: 5, batch: 6}, {length: 320, steps: 0}]"};
+  const json plan = json::parse(testing::run_program(command + Words{"--json"}).out);
+  const json& estimates = plan.at("estimates");
+  const double parameters = plan["trained_parameters"];
+  const double traffic = 2 * 0.75 * 4 * parameters;
+  const double seconds = plan["stages"][0]["flops"].get<double>() / 3 / 1e9 + 5 * traffic / (1 << 20);
+  CHECK(estimates["stages"][0]["step_traffic_bytes"] == traffic);
+  CHECK(estimates["stages"][0]["idle_share"] == 0.25);  // two rounds, and two of the eight places are empty
+  CHECK(estimates["stages"][0]["seconds"].get<double>() == doctest::Approx(seconds).scale(0));
+  CHECK(estimates["stages"][1]["seconds"] == 0);
+  CHECK(estimates["checkpoint_bytes"] == 12 * parameters);
+  CHECK(estimates["seconds"].get<double>() == doctest::Approx(seconds + 3 * 12 * parameters / 1024));
+  CHECK(testing::run_program(command).times_said("Estimates, if a rank computes 1.0GFLOP/s, sends 1.0 MiB/s") == 1);
+  CHECK(testing::run_program({"plan", "demo", "--tflops=0"}).status == 2);
+}
+
 TEST_CASE_FIXTURE(testing::Project, "plan is within 10% of the measured peak") {
   Words settings;
   SUBCASE("fp32") { settings = {"recompute=false"}; }

@@ -5,6 +5,29 @@
 #include "checkpoints/hub/name.h"
 
 namespace spantrain::inline run {
+namespace {
+
+// The sequences of the rank that has the most.
+Index most_sequences(const Stage& stage, const Plan& plan) { return ceil_div(stage.batch, plan.ranks); }
+
+// That rank's share of a step's work.
+double busiest_share(const Stage& stage, const Plan& plan) {
+  return static_cast<double>(most_sequences(stage, plan)) / static_cast<double>(stage.batch);
+}
+
+// An all-gather or a reduce-scatter sends all of a buffer but the rank's own part, and an all-reduce is one of each.
+double step_traffic(const Recipe& recipe, const Stage& stage, const Plan& plan) {
+  const auto weight = static_cast<double>(size_of(recipe.tuning.precision));
+  const auto trained = static_cast<double>(plan.trained_parameters);
+  const double gradients = trained * sizeof(float);
+  const double others = 1 - 1.0 / plan.ranks;
+  if (plan.sharding == Sharding::none) return others * 2 * gradients;
+  if (plan.sharding == Sharding::optimizer) return others * (gradients + trained * weight);
+  const auto passes = static_cast<double>(ceil_div(most_sequences(stage, plan), stage.micro_batch));
+  return others * passes * (2 * static_cast<double>(plan.parameters) * weight + gradients);
+}
+
+}  // namespace
 
 DiskUse disk_use(const Recipe& recipe, const Plan& plan) {
   constexpr Index kValue = sizeof(float);
@@ -24,12 +47,32 @@ DiskUse disk_use(const Recipe& recipe, const Plan& plan) {
 
 double least_seconds(const Recipe& recipe, const Plan& plan, double flops_per_second) {
   double seconds = 0;
-  for (std::size_t number = 0; number < plan.stages.size(); ++number) {
-    const Index batch = recipe.stages[number].batch;
-    const double share = static_cast<double>(ceil_div(batch, plan.ranks)) / static_cast<double>(batch);
-    seconds += share * plan.stages[number].flops / flops_per_second;
-  }
+  for (std::size_t number = 0; number < plan.stages.size(); ++number)
+    seconds += busiest_share(recipe.stages[number], plan) * plan.stages[number].flops / flops_per_second;
   return seconds;
+}
+
+RunCost estimate_cost(const Recipe& recipe, const Plan& plan, const DiskUse& disk, const Rates& rates) {
+  RunCost cost;
+  Index steps = 0;
+  for (std::size_t number = 0; number < plan.stages.size(); ++number) {
+    const Stage& stage = recipe.stages[number];
+    StageCost& stage_cost = cost.stages.emplace_back();
+    if (stage.steps == 0) continue;
+    const double share = busiest_share(stage, plan);
+    // Forward and backward count as three forward passes, and activation checkpointing adds a fourth.
+    const double flops = share * plan.stages[number].flops * (plan.stages[number].recompute ? 4.0 / 3 : 1);
+    stage_cost.step_traffic = step_traffic(recipe, stage, plan);
+    stage_cost.idle_share = std::max(0.0, 1 - 1 / (share * plan.ranks));
+    stage_cost.seconds =
+        flops / rates.flops + static_cast<double>(stage.steps) * stage_cost.step_traffic / rates.network;
+    cost.seconds += stage_cost.seconds;
+    steps += stage.steps;
+  }
+  cost.save_seconds = static_cast<double>(disk.checkpoint) / rates.disk;
+  const Index saves = recipe.checkpoint.every > 0 ? ceil_div(steps, recipe.checkpoint.every) : 1;
+  cost.seconds += static_cast<double>(saves) * cost.save_seconds;
+  return cost;
 }
 
 }  // namespace spantrain::inline run
