@@ -79,7 +79,9 @@ std::vector<std::string> defaults_in_use(const DataSettings& data) {
     return needle_task(task.name).haystack == HaystackKind::essay;
   };
   std::vector<std::string> names;
-  if (data.haystack.empty() && std::ranges::any_of(data.tasks, needs_prose)) names.emplace_back(kDefaultProse);
+  const auto is_builtin = [](const WeightedFile& file) { return builtin_prose(file.path).has_value(); };
+  const bool hides_needles_in_it = data.haystack.empty() && std::ranges::any_of(data.tasks, needs_prose);
+  if (hides_needles_in_it || std::ranges::any_of(data.files, is_builtin)) names.emplace_back(kDefaultProse);
   if (!data.tasks.empty() && (data.adjectives.empty() || data.nouns.empty())) names.emplace_back(kDefaultWords);
   return names;
 }

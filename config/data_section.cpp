@@ -6,6 +6,7 @@
 #include "data/needle_task.h"
 #include "data/needles/wording.h"
 #include "data/prompt_template.h"
+#include "data/prose.h"
 #include "data/rows/columns.h"
 
 namespace spantrain::inline config {
@@ -30,7 +31,7 @@ std::vector<WeightedFile> read_files(const Node& node) {
   std::vector<WeightedFile> files;
   std::set<std::filesystem::path> seen;
   for (std::size_t number = 0; number < paths.size(); ++number) {
-    const std::filesystem::path path = read_path(paths[number]);
+    const std::filesystem::path path = read_data_path(paths[number]);
     if (path.empty()) paths[number].refuse("expected a path, but found nothing");
     if (seen.contains(path)) paths[number].refuse(path.string() + " is listed twice");
     const double weight = node.is(Node::Kind::map) ? read_number(node.children[number], kNotNegative) : 1;
@@ -79,6 +80,12 @@ void choose_source(const Node& node, DataSettings& data) {
   const auto is_source = [](const Node& child) { return child.key == "tasks" || child.key == "file"; };
   if (data.tasks.empty() && data.files.empty() && std::ranges::any_of(node.children, is_source))
     node.refuse("nothing is left to train on; give 'tasks' or 'file'");
+}
+
+Field validation_field(std::filesystem::path& validation) {
+  Field field = path_field("validation", validation);
+  field.read = [&validation](const Node& node) { validation = read_data_path(node); };
+  return field;
 }
 
 Field overlong_field(std::optional<Overlong>& overlong) {
@@ -159,7 +166,7 @@ Field data_field(DataSettings& data) {
        [&data] { return write_tasks(data.tasks); }},
       {"file", [&data](const Node& node) { data.files = read_files(node); },
        [&data] { return write_files(data.files); }},
-      path_field("validation", data.validation),
+      validation_field(data.validation),
       overlong_field(data.overlong),
       boolean_field("pack", data.pack),
       columns_field(data.columns),
@@ -190,6 +197,12 @@ Recipe with_first_data_version(Recipe recipe) {
   change(recipe.data);
   for (Stage& stage : recipe.stages) change(stage.data);
   return recipe;
+}
+
+std::filesystem::path read_data_path(const Node& node) {
+  if (!node.is(Node::Kind::scalar) || !node.text.starts_with("builtin:")) return read_path(node);
+  if (!builtin_prose(node.text)) node.refuse("the built-in data is builtin:prose and builtin:held-out-prose");
+  return node.text;
 }
 
 std::vector<Node> file_nodes(const Node& node) {

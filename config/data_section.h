@@ -15,6 +15,8 @@ std::vector<std::string> read_task_names(const Node& node);
 // The `wording` key of an evaluation, which takes a single name.
 Field wording_field(std::string& wording);
 
+// Like read_path(), but also accepts a name of built-in data, such as builtin:prose.
+std::filesystem::path read_data_path(const Node& node);
 // One node for each path that the value of a `file` key names.
 std::vector<Node> file_nodes(const Node& node);
 

@@ -90,6 +90,8 @@ void check_description(const Node& section, const ModelConfig& config) {
   }
 }
 
+bool describes_model(const Node& section) { return !config_part(section).children.empty(); }
+
 void describe_absent_model(const Node& section, Recipe& recipe) {
   const Node description = config_part(section);
   const Node& from = *section.find("from");

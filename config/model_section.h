@@ -11,6 +11,9 @@ Field model_field(Recipe& recipe);
 // Throws at the first key beside `from` that contradicts `config`, the config of the model that `from` names.
 void check_description(const Node& section, const ModelConfig& config);
 
+// Whether there are keys beside `from` that describe its model.
+bool describes_model(const Node& section);
+
 // If the model of `from` is not on this machine, builds the recipe's model config from the other keys, or throws.
 void describe_absent_model(const Node& section, Recipe& recipe);
 

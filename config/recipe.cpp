@@ -13,6 +13,7 @@
 #include "core/terminal.h"
 #include "core/text.h"
 #include "data/files/list_files.h"
+#include "data/prose.h"
 
 namespace spantrain::inline config {
 namespace {
@@ -103,7 +104,8 @@ void check_exists(const Node& node) {
 namespace {
 
 void check_data_exists(const Node& node) {
-  const fs::path path = read_path(node);
+  const fs::path path = read_data_path(node);
+  if (builtin_prose(path)) return;
   if (!is_glob(path)) return check_exists(node);
   if (glob_matches(path).empty()) node.refuse(fmt::format("no file matches {}", path.string()));
 }

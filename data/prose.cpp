@@ -183,4 +183,16 @@ std::string read_prose(const fs::path& haystack, ProsePart part, DataVersion ver
   return join(sources, " ");
 }
 
+std::optional<ProsePart> builtin_prose(const fs::path& name) {
+  if (name == "builtin:prose") return ProsePart::training;
+  if (name == "builtin:held-out-prose") return ProsePart::held_out;
+  return {};
+}
+
+std::vector<std::string> default_prose_documents(ProsePart part) {
+  std::vector<std::string> documents;
+  for (const std::string& source : default_sources()) documents.emplace_back(part_of(as_words(source), part));
+  return documents;
+}
+
 }  // namespace spantrain::inline data

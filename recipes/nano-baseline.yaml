@@ -3,13 +3,12 @@
 # The paper gives the attention settings, RULER's needle task, the lengths from 4K to 64K, the use of stages with the
 # exponents 1/3 and 2/3 (named `wide` here), and the evaluation up to 256K.
 #
-# We chose the rest: the exact tasks, the optimizer, the steps, the batches, where the `wide` stages go, and their
-# backward factor, since 3 is the least that reaches every key. None of this has been tried on the real weights.
+# We chose the rest: the router loss, the data, the optimizer, the steps, the batches, where the `wide` stages go, and
+# their backward factor, since 3 is the least that reaches every key. None of this has been tried on the real weights.
 #
-# The run needs many ranks (docs/cluster.md). `batch` counts the sequences of all ranks together, so raise it to keep
-# more ranks busy.
+# The run needs many ranks (docs/cluster.md). Each step has 64 sequences, so 8, 16, 32 or 64 ranks all have equal work.
 model:
-  from: ~/models/NVIDIA-Nemotron-3-Nano-30B-A3B-BF16  # or --set model.from=FOLDER
+  from: "hf://nvidia/NVIDIA-Nemotron-3-Nano-30B-A3B-BF16"  # or --set model.from=FOLDER
   # These sizes describe that model, so that `plan` works before you have downloaded it.
   <<: {hybrid_override_pattern: "MEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEM*EMEMEMEM*EMEMEMEME", vocab_size: 131072,
        hidden_size: 2688, mamba_num_heads: 64, mamba_head_dim: 64, ssm_state_size: 128, n_groups: 8,
@@ -17,18 +16,27 @@ model:
        moe_intermediate_size: 1856, moe_shared_expert_intermediate_size: 3712}
 precision: bf16
 attention: {kind: superlinear, top_k: 2, window: 1088, backward_factor: 2, forward_factor: 0,
-            search_exponent: 0.5, span_exponent: 0.5}
-data: {tasks: [niah_single_1, niah_single_2, niah_multikey_1], template: nemotron}
+            search_exponent: 0.5, span_exponent: 0.5, router_loss: needle}
+data:
+  template: nemotron
+  tasks: {niah_single_1: 21, niah_single_2: 21, niah_multikey_1: 21}
+  wordings: [ruler, code, locker, ledger, reminder, record, ticket]
+  keys: 16
+  questions: 8
+  # One sample in 64 is text, with loss on every token. The built-in prose is small, so put your own corpus here.
+  file: {"builtin:prose": 1}
+  validation: "builtin:held-out-prose"
 optimizer: {lr: 2.0e-5, betas: [0.9, 0.95], warmup: 10, schedule: constant}
 stages:
-  - {name: wide, length: 4k, steps: 200, batch: 16, micro_batch: 4,
+  - {name: wide, length: 4k, steps: 100, batch: 64, micro_batch: 4,
      attention: &wide {search_exponent: 1/3, span_exponent: 2/3, backward_factor: 3}}
-  - {length: 4k, steps: 200, batch: 16, micro_batch: 4}
-  - {name: wide, length: 8k, steps: 100, batch: 8, micro_batch: 2, attention: *wide}
-  - {length: 8k, steps: 100, batch: 8, micro_batch: 2}
-  - {name: wide, length: 16k, steps: 100, batch: 4, micro_batch: 1, attention: *wide}
-  - {length: 16k, steps: 100, batch: 4, micro_batch: 1}
-  - {length: 32k, steps: 100, batch: 4, micro_batch: 1, optimizer: {lr: 1.0e-5}}
-  - {length: 64k, steps: 100, batch: 4, optimizer: {lr: 1.0e-5, schedule: cosine}}
-checkpoint: {every: 100, keep: 2}
+  - {length: 4k, steps: 100, batch: 64, micro_batch: 4}
+  - {name: wide, length: 8k, steps: 30, batch: 64, micro_batch: 2, attention: *wide}
+  - {length: 8k, steps: 30, batch: 64, micro_batch: 2}
+  - {name: wide, length: 16k, steps: 20, batch: 64, micro_batch: 1, attention: *wide}
+  - {length: 16k, steps: 20, batch: 64, micro_batch: 1}
+  - {length: 32k, steps: 20, batch: 64, micro_batch: 1, optimizer: {lr: 1.0e-5, warmup: 5}}
+  - {length: 64k, steps: 20, batch: 64, optimizer: {lr: 1.0e-5, warmup: 5, schedule: cosine}}
+validate_every: 50
+checkpoint: {every: 50, keep: 2}
 eval: {lengths: [4k, 8k, 16k, 32k, 64k, 128k, 256k], depths: 11}

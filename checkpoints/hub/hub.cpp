@@ -213,6 +213,13 @@ HubSnapshot fetch_from_hub(const HubName& name, HubFiles files) {
   return SnapshotFetcher(read_hub_environment(), name).fetch(files);
 }
 
+bool is_in_hub_cache(const HubName& name) {
+  const HubCache cache(read_hub_environment().cache, name.repository);
+  const std::optional<std::string> commit = name.is_pinned() ? name.revision : cache.commit_of(name.revision);
+  std::error_code absent;
+  return commit && fs::exists(cache.snapshot(*commit) / kConfigFile, absent);
+}
+
 fs::path local_path(const fs::path& path, HubFiles files) {
   return is_hub_name(path) ? fetch_from_hub(parse_hub_name(path), files).folder : path;
 }

@@ -23,6 +23,9 @@ struct HubSnapshot {
 // cache where the Hub cannot be reached. Any number of processes may call it at once.
 HubSnapshot fetch_from_hub(const HubName& name, HubFiles files);
 
+// Whether the cache has the model's config.json. It uses no network.
+bool is_in_hub_cache(const HubName& name);
+
 // The folder of a Hub name's files. Any other path is returned as it is.
 std::filesystem::path local_path(const std::filesystem::path& path, HubFiles files);
 

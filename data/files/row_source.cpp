@@ -11,6 +11,7 @@
 #include "data/files/parquet.h"
 #include "data/files/tables.h"
 #include "data/files/temporary_file.h"
+#include "data/prose.h"
 
 namespace spantrain::inline data {
 namespace {
@@ -66,6 +67,11 @@ class Converter {
     }
   }
 
+  void add_document(const std::string& text, const std::string& name) {
+    parts_.push_back({name, lines_ + 1, PartKind::document});
+    write(nlohmann::json{{"text", text}}.dump());
+  }
+
   fs::path finish() { return out_.finish(); }
   const std::vector<RowSource::Part>& parts() const { return parts_; }
 
@@ -103,6 +109,13 @@ std::string describe_listing(const DataFiles& found) {
 }  // namespace
 
 RowSource::RowSource(const fs::path& path, Index most_held_bytes) {
+  if (const std::optional<ProsePart> part = builtin_prose(path)) {
+    Converter converter(path);
+    for (const std::string& document : default_prose_documents(*part)) converter.add_document(document, path);
+    parts_ = converter.parts();
+    lines_.emplace(converter.finish(), most_held_bytes, path);
+    return;
+  }
   const DataFiles found = list_data_files(path);
   const bool is_one_file = found.files == std::vector{path};
   if (is_one_file && format_of(path, path) == FileFormat::json_lines) {

@@ -184,24 +184,13 @@ TEST_CASE("plan counts the published members of the family from config.json alon
   CHECK(count("M-M-M-MM-M-M*-M-M*-M-M-M*-M-M-MM*-MMM-M-M-", 3136, 96, 80, 40, 12544) == 3'973'556'832);
 }
 
-TEST_CASE(
-    "every shipped recipe that names no Hub model is planned without a download, and Nano's have its parameters") {
-  constexpr Index kDenseNano = 31'577'937'344;
-  std::map<std::string, json> plans;
+TEST_CASE("every shipped recipe that names no Hub model is planned") {
   for (const fs::path& recipe : fs::directory_iterator(SPANTRAIN_SOURCE_DIR "/recipes")) {
-    if (read_bytes(recipe).find("\"hf://") != std::string::npos) continue;  // tests/parity runs those
+    if (read_bytes(recipe).find("\"hf://") != std::string::npos) continue;  // nano_test.cpp and tests/parity run those
     const Outcome outcome = testing::run_program({"plan", recipe.stem(), "--json", "--memory", "4T"});
     REQUIRE_MESSAGE(outcome.status == 0, outcome.errors);
-    const json& plan = plans[recipe.stem()] = json::parse(outcome.out);
-    CHECK(plan["trained_parameters"] > 0);
-    if (recipe.stem().string().starts_with("nano-")) CHECK_MESSAGE(!outcome.says("unreachable"), outcome.errors);
+    CHECK(json::parse(outcome.out)["trained_parameters"] > 0);
   }
-  for (const char* name : {"nano-baseline", "nano-extended", "nano-lora"})
-    CHECK(plans.at(name)["parameters"] == kDenseNano + 66'060'288);
-  CHECK(plans["nano-extended"]["trained_parameters"] == plans["nano-extended"]["parameters"]);
-  CHECK(plans["nano-lora"]["trained_parameters"] < kDenseNano / 100);
-  const Words dense = sets({"attention.kind=dense", "stages=[{length: 4k, steps: 1}]"});
-  CHECK(plan_of(Words{"nano-baseline"} + dense)["parameters"] == kDenseNano);
 }
 
 TEST_CASE("a shipped recipe takes another model, whatever sizes it describes") {

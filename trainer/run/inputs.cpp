@@ -136,6 +136,8 @@ Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage) {
 }
 
 std::string explain_absent_model(const Recipe& recipe) {
+  if (is_hub_name(recipe.model_from))
+    return fmt::format("model.from: {} has not been downloaded yet", recipe.model_from.string());
   return fmt::format(
       "model.from: {} does not exist. To train, download the model to there, or name its folder with --set "
       "model.from=FOLDER",

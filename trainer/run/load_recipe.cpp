@@ -54,8 +54,17 @@ Recipe read_recipe_for(const Node& root, const ModelConfig& model) {
   return recipe;
 }
 
+// For a model that is not there. The keys beside `model.from` stand in for it.
+Recipe read_described(const Node& root, Recipe draft) {
+  describe_absent_model(*root.find("model"), draft);
+  Recipe recipe = read_recipe_for(root, draft.model);
+  recipe.model_json = draft.model_json;
+  recipe.model = draft.model;
+  return recipe;
+}
+
 // For a recipe with `model.from`, whose attention starts from that model's.
-Recipe read_fine_tune(const Node& root, Recipe draft, const Recipe* resumed) {
+Recipe read_fine_tune(const Node& root, const Recipe& draft, const Recipe* resumed) {
   const Node& section = *root.find("model");
   std::error_code error;
   if (is_at_hand(draft.model_from, HubFiles::settings, resumed, error)) {
@@ -65,11 +74,7 @@ Recipe read_fine_tune(const Node& root, Recipe draft, const Recipe* resumed) {
   }
   if (resumed != nullptr) return read_recipe(root, resumed->attention.settings);
   if (error) check_exists(*section.find("from"));
-  describe_absent_model(section, draft);
-  Recipe recipe = read_recipe_for(root, draft.model);
-  recipe.model_json = draft.model_json;
-  recipe.model = draft.model;
-  return recipe;
+  return read_described(root, draft);
 }
 
 // The `model` keys of a model from scratch that follow from its tokenizer, unless the recipe gives them.
@@ -122,6 +127,20 @@ Recipe read_with_defaults(Node root, std::span<const std::string> sets, const Re
 
 Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed) {
   return resolve_recipe(read_yaml(find_recipe(path_or_name)), sets, resumed);
+}
+
+Recipe load_recipe_for_sizes(const std::string& path_or_name, std::span<const std::string> sets) {
+  const Node root = read_yaml(find_recipe(path_or_name));
+  Node changed = root;
+  for (const std::string& assignment : sets) apply_set(changed, assignment);
+  const Recipe draft = read_recipe(changed);
+  if (!is_hub_name(draft.model_from) || !describes_model(*changed.find("model")) ||
+      is_in_hub_cache(parse_hub_name(draft.model_from)))
+    return resolve_recipe(root, sets, nullptr);
+  check_files(changed, false);
+  Recipe recipe = read_described(changed, draft);
+  turn_epochs_into_steps(recipe, nullptr);
+  return recipe;
 }
 
 Recipe resolve_recipe(const Node& root, std::span<const std::string> sets, const Recipe* resumed) {

@@ -12,7 +12,9 @@ namespace spantrain::inline run {
 // that the files it names are there. `resumed` is the recipe of the checkpoint that the run goes on from, if any:
 // `model.from` and `tokenizer` need not exist then. Nor need a `model.from` that the recipe describes.
 Recipe load_recipe(const std::string& path_or_name, std::span<const std::string> sets, const Recipe* resumed = nullptr);
-// The same for a recipe that has been parsed.
+// The same, for a command that needs only the model's sizes. It downloads nothing of a model that the recipe describes.
+Recipe load_recipe_for_sizes(const std::string& path_or_name, std::span<const std::string> sets);
+// Like load_recipe(), for a recipe that has been parsed.
 Recipe resolve_recipe(const Node& root, std::span<const std::string> sets, const Recipe* resumed);
 
 }  // namespace spantrain::inline run

@@ -38,7 +38,7 @@ bool began_with(const Node& shipped, const Node& stored, std::span<const std::st
     own = state_with(stored, sets, &saved);
     const SavedState present = state_with(shipped, sets, &saved);
     return has_same_stages({own->recipe, own->files}, {present.recipe, present.files});
-  } catch (const InputError&) {
+  } catch (const Error&) {
     return !own;  // the stored recipe can take its place only if that one works
   }
 }
