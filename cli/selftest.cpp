@@ -3,6 +3,7 @@
 #include <system_error>
 
 #include "cli/commands.h"
+#include "cli/kernel_benchmark.h"
 #include "core/text.h"
 #include "inference/devices.h"
 #include "inference/read_model.h"
@@ -14,6 +15,8 @@ namespace {
 struct SelftestOptions {
   std::string recipe;
   bool json = false;
+  bool bench = false;
+  std::optional<Index> length;  // of the benchmark's sequence
   EngineOptions engine;
 };
 
@@ -25,13 +28,17 @@ Device gpu_to_test(const std::string& name) {
   return choose_device("cuda");
 }
 
+ModelConfig config_of(const Recipe& recipe) {
+  return recipe.model_json.empty() ? read_model_config(recipe.model_from) : recipe.model;
+}
+
 std::vector<Finding> findings_for(const SelftestOptions& options, Device gpu) {
   if (options.recipe.empty()) {
     constexpr DType kPrecisions[] = {DType::fp32, DType::bf16};
     return selftest::compare_kernels(gpu, selftest::standard_sizes(), kPrecisions);
   }
-  const Recipe recipe = load_recipe(options.recipe, options.engine.sets);
-  return test_for_recipe(gpu, recipe, recipe.model_json.empty() ? read_model_config(recipe.model_from) : recipe.model);
+  const Recipe recipe = load_recipe_for_sizes(options.recipe, options.engine.sets);
+  return test_for_recipe(gpu, recipe, config_of(recipe));
 }
 
 void print_findings_as_json(Device gpu, std::span<const Finding> findings) {
@@ -60,7 +67,22 @@ void print_findings(Device gpu, std::span<const Finding> findings) {
   }
 }
 
+// A GPU that computes wrong results fails before it is timed.
+void run_benchmark(const SelftestOptions& options) {
+  const Device device = open_device(options.engine.device);
+  const bool is_gpu = device == Device::cuda;
+  const std::string name = !options.recipe.empty() ? options.recipe : is_gpu ? "nano-extended" : "nano-mini";
+  const Recipe recipe = load_recipe_for_sizes(name, options.engine.sets);
+  const ModelConfig config = config_of(recipe);
+  check_device(device, recipe, config);
+  const KernelBenchmark benchmark =
+      benchmark_kernels(device, recipe, config, options.length.value_or(is_gpu ? 16384 : 4096));
+  fmt::print("{}", options.json ? benchmark.json() : benchmark.table());
+}
+
 void run_selftest(const SelftestOptions& options) {
+  if (options.bench) return run_benchmark(options);
+  require(!options.length, "--length is for --bench");
   require(!options.recipe.empty() || options.engine.sets.empty(), "--set changes a recipe; name one");
   const Device gpu = gpu_to_test(options.engine.device);
   const std::vector<Finding> findings = findings_for(options, gpu);
@@ -81,6 +103,9 @@ void add_selftest(Program& program) {
   Command command(program, "selftest", "Check each GPU kernel's results against the CPU kernel's", "nano-lora --json");
   command.path("RECIPE", "", "Check only the kernels that this recipe uses, at its sizes and precision",
                options->recipe);
+  command.flag("--bench", "Time each kernel of a training step, as a share of the device's peak", options->bench);
+  command.value("--length", "L", "Tokens in the step of --bench (default: 16k on a GPU, 4k on the CPU)",
+                options->length, parse_length);
   command.json(options->json);
   command.engine(options->engine);
   command.runs([options] { run_selftest(*options); });

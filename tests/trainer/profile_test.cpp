@@ -36,6 +36,27 @@ TEST_CASE("a profile counts the work of outermost calls, while it listens") {
   CHECK(profile["range_attention_forward"].flops == 2 * 8 * kRows * (kRows + 1));
 }
 
+TEST_CASE_FIXTURE(testing::Project, "selftest --bench gives each kernel's share of the device's peak") {
+  const testing::Outcome outcome =
+      testing::run_program({"selftest", home / "recipe.yaml", "--bench", "--json", "--length=200", "--threads=1",
+                            "--set=model.hybrid_override_pattern=\"MM*-*-\""});
+  REQUIRE_MESSAGE(outcome.status == 0, outcome.errors);
+  const auto result = nlohmann::json::parse(outcome.out);
+  CHECK(result["layers"] == "M*-");
+  std::map<std::string, nlohmann::json> kernels;
+  for (const auto& kernel : result["kernels"]) kernels[kernel["kernel"]] = kernel;
+  const auto check_share = [&](const char* name, const std::string& rate) {
+    const double expected = kernels.at(name)[rate].get<double>() / result["peak_" + rate].get<double>();
+    CHECK(expected > 0);
+    CHECK(kernels.at(name)["share_of_peak"].get<double>() == doctest::Approx(expected).scale(0));
+  };
+  for (const char* name : {"linear_forward", "range_attention_backward", "ssd_scan_backward"})
+    check_share(name, "flops_per_s");
+  check_share("adamw_update", "bytes_per_s");
+  CHECK(kernels.at("ssd_scan_backward")["calls"] == 1);
+  CHECK(testing::run_program({"selftest", "--length=200"}).says("--length is for --bench"));
+}
+
 TEST_CASE("a profile's table sets each kernel beside its ceiling") {
   TimeProfile profile{.steps = 2, .step_seconds = 4, .kernels = {}, .data_seconds = 0.1};
   profile.kernels["product"] = {.calls = 6, .seconds = 2, .flops = 150e9};

@@ -42,16 +42,21 @@ std::string profile_line(std::string_view name, double seconds, const TimeProfil
 }
 
 std::string rate_columns(const KernelTotals& kernel, const Ceilings& ceilings) {
-  if (kernel.flops == 0 && kernel.bytes == 0) return std::string(27, ' ');
-  const bool multiplies = kernel.flops > 0;
-  const double rate = (multiplies ? kernel.flops : kernel.bytes) / kernel.seconds;
-  const double ceiling = multiplies ? ceilings.flops_per_second : ceilings.bytes_per_second;
-  const bool is_known = ceiling > 0 && std::isfinite(ceiling);
-  return fmt::format("{:>10.1f} {:<7}{:>9}", rate / 1e9, multiplies ? "GFLOP/s" : "GB/s",
-                     is_known ? fmt::format("{:.0f}%", 100 * rate / ceiling) : "n/a");
+  const std::optional<KernelRate> rate = rate_of(kernel, ceilings);
+  if (!rate) return std::string(27, ' ');
+  return fmt::format("{:>10.1f} {:<7}{:>9}", rate->per_second / 1e9, rate->is_flops ? "GFLOP/s" : "GB/s",
+                     std::isnan(rate->share_of_ceiling) ? "n/a" : fmt::format("{:.0f}%", 100 * rate->share_of_ceiling));
 }
 
 }  // namespace
+
+std::optional<KernelRate> rate_of(const KernelTotals& kernel, const Ceilings& ceilings) {
+  if (kernel.flops == 0 && kernel.bytes == 0) return {};
+  const bool multiplies = kernel.flops > 0;
+  const double rate = (multiplies ? kernel.flops : kernel.bytes) / kernel.seconds;
+  const double ceiling = multiplies ? ceilings.flops_per_second : ceilings.bytes_per_second;
+  return KernelRate{multiplies, rate, ceiling > 0 && std::isfinite(ceiling) ? rate / ceiling : NAN};
+}
 
 double product_flops_per_second(Device device, DType precision, Index side) {
   const Tensor x = busy_matrix(side, side, precision, device);

@@ -1,6 +1,7 @@
 // The table that --profile prints: the time spent in each kernel, beside the machine's peak FLOP/s and bandwidth.
 #pragma once
 
+#include <optional>
 #include <string>
 
 #include "kernels/profile.h"
@@ -16,6 +17,16 @@ struct Ceilings {
 double product_flops_per_second(Device device, DType precision, Index side);
 // Takes about a second.
 Ceilings measure_ceilings(Device device, DType precision);
+
+// A kernel's FLOP/s, or its bytes a second if memory limits it.
+struct KernelRate {
+  bool is_flops;
+  double per_second;
+  double share_of_ceiling;  // NaN if the ceiling is unknown
+};
+
+// Nothing for a kernel that counts neither.
+std::optional<KernelRate> rate_of(const KernelTotals& kernel, const Ceilings& ceilings);
 
 struct TimeProfile {
   Index steps = 0;
