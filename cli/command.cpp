@@ -67,7 +67,7 @@ int Program::run(const std::vector<std::string>& arguments) {
   } catch (const CLI::Success& request) {
     return launcher_rank() == 0 ? app_->exit(request) : 0;
   } catch (const CLI::ParseError& error) {
-    refusal.emplace("{}", explain(*app_, error));
+    refusal = InputError("{}", explain(*app_, error));
   } catch (const InputError& error) {
     refusal = error;
   }

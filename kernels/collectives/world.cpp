@@ -5,11 +5,11 @@
 #include <algorithm>
 #include <array>
 #include <atomic>
+#include <csignal>
 #include <cstdio>
 #include <cstdlib>
 #include <numeric>
 #include <optional>
-#include <thread>
 
 #include "kernels/collectives/link.h"
 #include "kernels/collectives/watchdog.h"
@@ -106,10 +106,10 @@ bool all_ranks_fail(double seconds) { return !connected || kernels::link::meet_a
 
 void abort_ranks(std::string_view message, int status) {
   // Printing may block on a file system, and MPI on a network that is down.
-  std::thread([status] {
-    std::this_thread::sleep_for(std::chrono::seconds(5));
-    std::_Exit(status);
-  }).detach();
+  static std::atomic<int> exit_status;
+  exit_status = status;
+  std::signal(SIGALRM, [](int) { std::_Exit(exit_status); });
+  alarm(5);
   if (!message.empty()) std::fputs(fmt::format("{}\n", message).c_str(), stderr);
   std::fflush(nullptr);
   if (connected) kernels::link::abort(status);

@@ -13,6 +13,7 @@ prefix=spantrain-$$
 hosts=(node-a node-b)
 
 # A run that never ends by itself, and saves only when it is told to stop.
+# shellcheck disable=SC2034
 endless=("$root/tests/ecosystem/tiny.yaml" --threads 1 --set eval=null --set data.validation=null
   --set checkpoint.every=0 --set 'stages=[{length: 320, steps: 1M, batch: 2, micro_batch: 1}]')
 
