@@ -57,7 +57,7 @@ Buffer::Buffer(Index bytes, Device device, Purpose purpose)
     if (data_ == nullptr) {
       throw Error(
           "out of memory: no room for {} more of {} in {}, which holds {}; try a shorter length, a smaller "
-          "micro_batch or recompute=true",
+          "micro_batch or chunk, or recompute=true",
           format_bytes(bytes_), kPurposeNames[static_cast<int>(purpose)], format_bytes(memory_capacity(device)),
           describe_purposes(pool.by_purpose));
     }

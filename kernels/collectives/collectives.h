@@ -2,11 +2,13 @@
 // the same order. All get the same bits, and on the CPU the order of a sum depends only on the number of ranks. In a
 // dry run they do nothing.
 //
-// Each works in place on a [1, n] view of as many equal parts as there are ranks. Part r is rank r's own.
+// The three that involve all ranks work in place on a [1, n] view of as many equal parts as there are ranks. Part r is
+// rank r's own.
 #pragma once
 
 #include <functional>
 #include <utility>
+#include <vector>
 
 #include "kernels/view.h"
 
@@ -41,5 +43,27 @@ Pending all_gather(View whole);
 Pending reduce_scatter(View whole);
 // Every part becomes its sum over ranks. fp32.
 Pending all_reduce(View whole);
+
+// Some consecutive ranks, of which this process is one. The default is this process alone.
+struct ProcessGroup {
+  int size = 1;
+  int rank = 0;  // within the group
+
+  // The rank that comes `distance` after this one, round the group.
+  int after(int distance) const { return (rank + distance) % size; }
+  int before(int distance) const { return after(size - distance); }
+};
+
+// One message out and one in. The views are packed, and either may be empty.
+struct Exchange {
+  View sent;
+  int to;
+  View received;
+  int from;
+};
+
+// Sends and receives within a group, like batch_isend_irecv in PyTorch. What one rank sends in its i-th exchange,
+// the other must receive in its own i-th. Ranks outside the group take no part.
+Pending send_and_receive(const ProcessGroup& group, std::vector<Exchange> exchanges);
 
 }  // namespace spantrain::kernels

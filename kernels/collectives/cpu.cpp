@@ -52,17 +52,19 @@ void reduce_own_part(const View& whole, std::span<float> inbox) {
 // Runs collectives in the order in which they were started.
 class CollectiveThread {
  public:
-  std::shared_future<void> start(Collective collective, const View& whole) {
-    const std::lock_guard lock(mutex_);
-    orders_.push_back({collective, whole, {}});
-    ordered_.notify_one();
-    return orders_.back().done.get_future();
+  using Task = std::function<void(std::span<float> inbox)>;
+
+  static Pending start(Task task) {
+    static CollectiveThread thread;
+    const std::lock_guard lock(thread.mutex_);
+    thread.orders_.push_back({std::move(task), {}});
+    thread.ordered_.notify_one();
+    return Pending([done = thread.orders_.back().done.get_future().share()] { done.wait(); });
   }
 
  private:
   struct Order {
-    Collective collective;
-    View whole;
+    Task task;
     std::promise<void> done;
   };
 
@@ -73,8 +75,7 @@ class CollectiveThread {
       Order order = std::move(orders_.front());
       orders_.pop_front();
       lock.unlock();
-      if (order.collective != Collective::all_gather) reduce_own_part(order.whole, inbox_);
-      if (order.collective != Collective::reduce_scatter) gather_parts(order.whole);
+      order.task(inbox_);
       order.done.set_value();
       lock.lock();
     }
@@ -90,8 +91,18 @@ class CollectiveThread {
 }  // namespace
 
 Pending start_on_cpu(Collective collective, View whole) {
-  static CollectiveThread thread;
-  return Pending([done = thread.start(collective, whole)] { done.wait(); });
+  return CollectiveThread::start([collective, whole](std::span<float> inbox) {
+    if (collective != Collective::all_gather) reduce_own_part(whole, inbox);
+    if (collective != Collective::reduce_scatter) gather_parts(whole);
+  });
+}
+
+Pending exchange_on_cpu(const std::vector<Exchange>& exchanges) {
+  return CollectiveThread::start([exchanges](std::span<float>) {
+    const auto bytes = [](const View& view) { return std::span(view.data, view.size() * size_of(view.dtype)); };
+    for (const auto& [sent, to, received, from] : exchanges)
+      link::exchange(link::Lane::tensors, bytes(sent), to, bytes(received), from);
+  });
 }
 
 }  // namespace spantrain::kernels

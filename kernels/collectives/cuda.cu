@@ -1,5 +1,4 @@
-// Collectives through NCCL, on a stream of their own. Events order it with the kernels' stream, so the host never
-// waits.
+// Collectives through NCCL, on a stream of their own.
 #include <nccl.h>
 
 #include <condition_variable>
@@ -12,7 +11,7 @@
 #include "kernels/collectives/watchdog.h"
 #include "kernels/collectives/world.h"
 #include "kernels/cuda/library.cuh"
-#include "kernels/cuda/runtime.cuh"
+#include "kernels/cuda/side_stream.cuh"
 
 extern "C" {
 [[gnu::weak]] decltype(ncclGetUniqueId) ncclGetUniqueId;
@@ -23,6 +22,10 @@ extern "C" {
 [[gnu::weak]] decltype(ncclAllGather) ncclAllGather;
 [[gnu::weak]] decltype(ncclReduceScatter) ncclReduceScatter;
 [[gnu::weak]] decltype(ncclAllReduce) ncclAllReduce;
+[[gnu::weak]] decltype(ncclGroupStart) ncclGroupStart;
+[[gnu::weak]] decltype(ncclGroupEnd) ncclGroupEnd;
+[[gnu::weak]] decltype(ncclSend) ncclSend;
+[[gnu::weak]] decltype(ncclRecv) ncclRecv;
 }
 
 namespace spantrain::kernels {
@@ -71,13 +74,7 @@ void watch_communicator(const std::stop_token& stop, ncclComm_t communicator) {
 
 class CollectiveStream {
  public:
-  CollectiveStream() {
-    // The stream gets high priority: a collective's few blocks should not queue behind a kernel's many.
-    int least = 0;
-    int greatest = 0;
-    check(cudaDeviceGetStreamPriorityRange(&least, &greatest), "cudaDeviceGetStreamPriorityRange");
-    check(cudaStreamCreateWithPriority(&stream_, cudaStreamNonBlocking, greatest), "cudaStreamCreateWithPriority");
-  }
+  CollectiveStream() = default;
 
   // At exit, NCCL's own threads must end before the runtime does. Unlike destroying, aborting waits for no other rank.
   ~CollectiveStream() {
@@ -87,48 +84,50 @@ class CollectiveStream {
   CollectiveStream(const CollectiveStream&) = delete;
   CollectiveStream& operator=(const CollectiveStream&) = delete;
 
-  Pending start(Collective collective, const View& whole) {
-    cudaEvent_t event = take_event();
-    // A stream waits for an event as it is at the time of the call, so one event can serve both ways.
-    check(cudaEventRecord(event, stream()), "cudaEventRecord");
-    check(cudaStreamWaitEvent(stream_, event), "cudaStreamWaitEvent");
-    check_nccl(queue(collective, whole), "to start a collective");
-    check(cudaEventRecord(event, stream_), "cudaEventRecord");
-    return Pending([this, event] {
-      cudaStreamWaitEvent(stream(), event);  // it fails only after a fault that the next checked call reports
-      idle_events_.push_back(event);
-    });
+  static CollectiveStream& the_one() {
+    static CollectiveStream one;
+    return one;
+  }
+
+  // Takes the arguments of either queue().
+  template <class... Arguments>
+  Pending start(const Arguments&... arguments) {
+    return side_.start([&](cudaStream_t on) { check_nccl(queue(on, arguments...), "to start a collective"); });
   }
 
  private:
-  cudaEvent_t take_event() {
-    cudaEvent_t event = nullptr;
-    if (idle_events_.empty()) {
-      check(cudaEventCreateWithFlags(&event, cudaEventDisableTiming), "cudaEventCreateWithFlags");
-    } else {
-      event = idle_events_.back();
-      idle_events_.pop_back();
-    }
-    return event;
-  }
-
-  ncclResult_t queue(Collective collective, const View& whole) const {
+  ncclResult_t queue(cudaStream_t on, Collective collective, const View& whole) const {
     static auto* const gather = SPANTRAIN_NCCL(ncclAllGather);
     static auto* const scatter = SPANTRAIN_NCCL(ncclReduceScatter);
     static auto* const reduce = SPANTRAIN_NCCL(ncclAllReduce);
     const Index part = whole.columns / world().size;
     std::byte* own = whole.slice_columns({world().rank * part, (world().rank + 1) * part}).data;
     if (collective == Collective::all_gather)
-      return gather(own, whole.data, part * size_of(whole.dtype), ncclUint8, communicator_, stream_);
+      return gather(own, whole.data, part * size_of(whole.dtype), ncclUint8, communicator_, on);
     if (collective == Collective::reduce_scatter)
-      return scatter(whole.data, own, part, ncclFloat32, ncclSum, communicator_, stream_);
-    return reduce(whole.data, whole.data, whole.columns, ncclFloat32, ncclSum, communicator_, stream_);
+      return scatter(whole.data, own, part, ncclFloat32, ncclSum, communicator_, on);
+    return reduce(whole.data, whole.data, whole.columns, ncclFloat32, ncclSum, communicator_, on);
+  }
+
+  // NCCL carries out the calls of a group together, so none waits for an earlier one.
+  ncclResult_t queue(cudaStream_t on, const std::vector<Exchange>& exchanges) const {
+    static auto* const open = SPANTRAIN_NCCL(ncclGroupStart);
+    static auto* const close = SPANTRAIN_NCCL(ncclGroupEnd);
+    static auto* const send = SPANTRAIN_NCCL(ncclSend);
+    static auto* const receive = SPANTRAIN_NCCL(ncclRecv);
+    const auto bytes = [](const View& view) { return view.size() * size_of(view.dtype); };
+    check_nccl(open(), "to start an exchange");
+    for (const auto& [sent, to, received, from] : exchanges) {
+      if (!sent.empty()) check_nccl(send(sent.data, bytes(sent), ncclUint8, to, communicator_, on), "to send");
+      if (!received.empty())
+        check_nccl(receive(received.data, bytes(received), ncclUint8, from, communicator_, on), "to receive");
+    }
+    return close();
   }
 
   decltype(ncclCommAbort)* abort_ = SPANTRAIN_NCCL(ncclCommAbort);
   ncclComm_t communicator_ = join_communicator();
-  cudaStream_t stream_ = nullptr;
-  std::vector<cudaEvent_t> idle_events_;
+  SideStream side_;
   std::jthread watcher_{watch_communicator, communicator_};
 };
 
@@ -137,8 +136,12 @@ class CollectiveStream {
 
 Pending start_on_cuda(Collective collective, View whole) {
   const Waiting waiting(Awaited::gpu);  // NCCL spins while it connects
-  static cuda::CollectiveStream stream;
-  return stream.start(collective, whole);
+  return cuda::CollectiveStream::the_one().start(collective, whole);
+}
+
+Pending exchange_on_cuda(const std::vector<Exchange>& exchanges) {
+  const Waiting waiting(Awaited::gpu);  // NCCL spins while it connects
+  return cuda::CollectiveStream::the_one().start(exchanges);
 }
 
 }  // namespace spantrain::kernels

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <vector>
 
 #include "kernels/collectives/collectives.h"
 
@@ -14,5 +15,9 @@ enum class Collective : std::uint8_t { all_gather, reduce_scatter, all_reduce };
 Pending start_on_cpu(Collective collective, View whole);
 // Null in a build without NCCL.
 [[gnu::weak]] Pending start_on_cuda(Collective collective, View whole);
+
+// The same for exchanges, which here name the ranks of the world.
+Pending exchange_on_cpu(const std::vector<Exchange>& exchanges);
+[[gnu::weak]] Pending exchange_on_cuda(const std::vector<Exchange>& exchanges);
 
 }  // namespace spantrain::kernels

@@ -129,7 +129,8 @@ void choose_backward(View logits, View experts, const ExpertChoice& choice, View
   });
 }
 
-void balance(View logits, Index top_k, std::span<const Index> starts, float scale, View losses, View d_logits) {
+void balance(View logits, Index top_k, std::span<const Index> starts, float scale, View losses, View d_logits,
+             std::span<const Index> whole_counts) {
   const Index experts = logits.columns;
   const auto d_in = d_logits.as<float>();
   const Scratch<Index> best(1, logits.rows * top_k);
@@ -140,9 +141,12 @@ void balance(View logits, Index top_k, std::span<const Index> starts, float scal
   });
   for (Index sequence = 0; sequence < losses.rows; ++sequence) {
     const Range rows{starts[sequence], starts[sequence + 1]};
-    const auto tokens = static_cast<float>(std::max<Index>(rows.size(), 1));
+    const Index length =
+        whole_counts.empty() ? rows.size() : std::reduce(whole_counts.begin(), whole_counts.end()) / top_k;
+    const auto tokens = static_cast<float>(std::max<Index>(length, 1));
     float* counts = shares.cleared(0);
     for (Index i = rows.begin * top_k; i < rows.end * top_k; ++i) counts[best[0][i]] += 1;
+    std::copy(whole_counts.begin(), whole_counts.end(), counts);
     const float unit = static_cast<float>(experts) / (static_cast<float>(top_k) * tokens * tokens);
     for_each_token(logits, rows, [&](Index row, const float* s, Rows<float>) HWY_ATTR {
       const float sum = std::accumulate(s, s + experts, 1e-20F);
@@ -173,8 +177,8 @@ void expert_choice_backward(View logits, View experts, const ExpertChoice& choic
 }
 
 void expert_balance_loss(View logits, Index top_k, std::span<const Index> starts, float scale, View losses,
-                         View d_logits) {
-  SPANTRAIN_VECTORISED(logits.device, balance, logits, top_k, starts, scale, losses, d_logits);
+                         View d_logits, std::span<const Index> whole_counts) {
+  SPANTRAIN_VECTORISED(logits.device, balance, logits, top_k, starts, scale, losses, d_logits, whole_counts);
 }
 
 }  // namespace spantrain::kernels::cpu

@@ -1,4 +1,7 @@
 // A warp takes a token, and the experts are divided among its lanes.
+#include <numeric>
+#include <vector>
+
 #include "kernels/cuda/block.cuh"
 #include "kernels/cuda/sort.cuh"
 #include "kernels/expert_choice/expert_choice.h"
@@ -161,8 +164,9 @@ struct Balance {
   ExpertScores s;
   const Index* starts;
   int sequences;
-  unsigned* counts;  // [sequences, E]
-  float* by_token;   // [T]: a token's mean count, by its scores
+  unsigned* counts;    // [sequences, E]
+  float* by_token;     // [T]: a token's mean count, by its scores
+  Index whole_length;  // of the sequence that the rows are a part of, or 0
 
   __device__ int sequence_of(Index row) const {
     return first_place(0, sequences, [&](int sequence) { return starts[sequence + 1] > row; });
@@ -170,7 +174,8 @@ struct Balance {
   __device__ unsigned* counts_of(int sequence) const { return counts + Index{sequence} * s.experts; }
   // What turns the sum of by_token into the loss.
   __device__ float unit_of(Index sequence) const {
-    const auto tokens = fmaxf(static_cast<float>(starts[sequence + 1] - starts[sequence]), 1);
+    const Index length = whole_length > 0 ? whole_length : starts[sequence + 1] - starts[sequence];
+    const auto tokens = fmaxf(static_cast<float>(length), 1);
     return static_cast<float>(s.experts) / (static_cast<float>(s.top_k) * tokens * tokens);
   }
 };
@@ -242,13 +247,15 @@ void expert_choice_backward(View logits, View experts, const ExpertChoice& choic
 }
 
 void expert_balance_loss(View logits, Index top_k, std::span<const Index> starts, float scale, View losses,
-                         View d_logits) {
+                         View d_logits, std::span<const Index> whole_counts) {
   const DeviceArray<Index> first_rows(starts);
-  const DeviceArray<unsigned> counts(losses.rows * logits.columns);
+  std::vector<unsigned> given(losses.rows * logits.columns);
+  std::copy(whole_counts.begin(), whole_counts.end(), given.begin());
+  const DeviceArray<unsigned> counts(given);
   const DeviceArray<float> by_token(logits.rows);
-  const Balance in{
-      {logits, top_k}, first_rows.data(), static_cast<int>(losses.rows), counts.cleared(), by_token.data()};
-  launch(count_best_scores, a_warp_each(logits.rows), in);
+  const Balance in{{logits, top_k}, first_rows.data(), static_cast<int>(losses.rows),
+                   counts.data(),   by_token.data(),   std::reduce(whole_counts.begin(), whole_counts.end()) / top_k};
+  if (whole_counts.empty()) launch(count_best_scores, a_warp_each(logits.rows), in);
   launch(balance_tokens, a_warp_each(logits.rows), in, scale, d_logits.as<float>());
   launch(sum_balance_losses, blocks_sharing<WarpTotals<double>>(losses.rows, kBalanceThreads), in, losses.as<float>());
 }

@@ -19,12 +19,14 @@ void expert_choice_backward(View logits, View experts, const ExpertChoice& choic
 }
 
 void expert_balance_loss(View logits, Index top_k, std::span<const Index> starts, float scale, View losses,
-                         View d_logits) {
+                         View d_logits, std::span<const Index> whole_counts) {
   ensure(top_k >= 1 && top_k <= logits.columns && !starts.empty() && starts.back() == logits.rows,
          "expert_balance_loss: {} of {} experts, for {} rows", top_k, logits.columns, logits.rows);
+  ensure(whole_counts.empty() || (starts.size() == 2 && std::ssize(whole_counts) == logits.columns),
+         "expert_balance_loss: whole counts are one for each expert, for one sequence");
   expect_shape(losses, std::ssize(starts) - 1, 1, "expert_balance_loss: losses");
   expect_shape(d_logits, logits.rows, logits.columns, "expert_balance_loss: d_logits");
-  SPANTRAIN_DISPATCH(logits.device, expert_balance_loss, logits, top_k, starts, scale, losses, d_logits);
+  SPANTRAIN_DISPATCH(logits.device, expert_balance_loss, logits, top_k, starts, scale, losses, d_logits, whole_counts);
 }
 
 }  // namespace spantrain::kernels

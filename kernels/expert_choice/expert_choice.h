@@ -29,8 +29,11 @@ void expert_choice_backward(View logits, View experts, const ExpertChoice& choic
 // For each sequence of n tokens, losses [sequences, 1] = E sum_e f[e] P[e], where P[e] is the mean of s[e] / sum s, and
 // f[e] the share of the k n best s, without any bias, that are expert e's. An empty sequence gives 0. Adds the
 // gradient of scale * (sum of losses) to d_logits. `starts` is the first row of each sequence, then T.
+//
+// With `whole_counts`, the rows are a part of one sequence, and get their part of its loss. It holds how many of that
+// sequence's k n best s are each expert's.
 void expert_balance_loss(View logits, Index top_k, std::span<const Index> starts, float scale, View losses,
-                         View d_logits);
+                         View d_logits, std::span<const Index> whole_counts = {});
 
 SPANTRAIN_ON_EACH_DEVICE(expert_choice_forward)
 SPANTRAIN_ON_EACH_DEVICE(expert_choice_backward)

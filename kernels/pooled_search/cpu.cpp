@@ -142,15 +142,15 @@ void score_pooled(const PooledInputs& inputs, View scores) {
 
 void score_pooled_backward(const PooledInputs& inputs, View d_scores, View d_tokens) {
   const Pooling in(inputs);
-  const Scratch<> d_blocks(in.rows, in.width);
+  const Scratch<> d_blocks(d_tokens.rows, in.width);
   const WorkerTiles scratch(2, in.width);
   const BlockTables<float> sums{d_tokens.as<float>(), d_blocks.rows()};
   const auto slopes = d_scores.as<float>();
   parallel_columns(in, [&](Range columns, int worker) HWY_ATTR {
-    for (Index row = 0; row < in.rows; ++row) std::fill_n(d_blocks[row] + columns.begin, columns.size(), 0.0F);
+    for (Index row = 0; row < d_tokens.rows; ++row) std::fill_n(d_blocks[row] + columns.begin, columns.size(), 0.0F);
     // From the end, since a block is read only by the queries and the larger blocks that end with it or later.
-    for (Index row = in.rows - 1; row >= 0; --row) {
-      add_query_gradients(in, row, columns, slopes[row], scratch[worker], sums);
+    for (Index row = in.rows - 1; row >= -in.past; --row) {
+      if (row >= 0) add_query_gradients(in, row, columns, slopes[row], scratch[worker], sums);
       for (Index level = top_level(in, row); level > 0; --level)
         add_block_to_halves(in, in.block_of(row, level), columns, sums);
     }

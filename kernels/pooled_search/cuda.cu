@@ -4,6 +4,7 @@
 
 #include "kernels/cuda/block.cuh"
 #include "kernels/cuda/runtime.cuh"
+#include "kernels/cuda/sort.cuh"
 #include "kernels/pooled_search/pooling.h"
 
 namespace spantrain::kernels::cuda {
@@ -81,11 +82,16 @@ struct BlockReaders {
   __device__ bool in_sequence(Index row) const { return row < in.rows && in.first_key(row) == block.first_key; }
   __device__ bool wins(const BlockRun& run) const { return run.first + first_maximum(in, run, column) == block.first; }
 
+  // The rows whose key for anchor a may be made from the block.
+  __device__ Range readers_at(Index a) const {
+    const Index first = block.first_key + (block.first << block.level) + in.cells[a][kCellOffset] - in.past;
+    return {first, first + (Index{1} << block.level) + in.cells[a][kCellSize] - 1};
+  }
+
   __device__ float from_keys(Index a) const {
-    const Index first = block.first_key + (block.first << block.level) + in.cells[a][kCellOffset];
-    const Index end = first + (Index{1} << block.level) + in.cells[a][kCellSize] - 1;
+    const Range readers = readers_at(a);
     float sum = 0;
-    for (Index row = first; row < end && in_sequence(row); ++row) {
+    for (Index row = readers.begin < 0 ? 0 : readers.begin; row < readers.end && in_sequence(row); ++row) {
       const float slope = gradients.d_scores[row][a];
       if (slope != 0 && in.has_anchor(row, a) && wins(in.key_of(row, a))) sum += slope * gradients.queries[row][column];
     }
@@ -94,7 +100,8 @@ struct BlockReaders {
 
   __device__ float from_queries() const {
     float sum = 0;
-    for (Index row = block.row(0); row < block.row(0) + in.query_window && in_sequence(row); ++row) {
+    const Index first = block.row(0) - in.past;
+    for (Index row = first < 0 ? 0 : first; row < first + in.query_window && in_sequence(row); ++row) {
       const float slope = gradients.d_maxima[row][column];
       if (slope != 0 && wins(in.query_of(row))) sum += slope;
     }
@@ -103,7 +110,7 @@ struct BlockReaders {
 
   __device__ float from_larger_block() const {
     const BlockRun larger{block.first_key, block.level + 1, block.first / 2, 1};
-    const bool complete = in_sequence(block.first_key + ((larger.first + 1) << larger.level) - 1);
+    const bool complete = in_sequence(block.first_key + ((larger.first + 1) << larger.level) - 1 - in.past);
     return complete && wins(larger.halves()) ? gradients.sums.at(larger, 0)[column] : 0;
   }
 
@@ -116,10 +123,13 @@ struct BlockReaders {
 // After the level above.
 __global__ void gather_block_gradients(Pooling in, PooledGradients gradients, Index level) {
   const PooledColumn own(in);
-  if (own.row >= in.rows || !in.ends_block(own.row, level)) return;
-  const BlockReaders readers{in, gradients, in.block_of(own.row, level), own.column};
+  const Index row = own.row - in.past;
+  if (row >= in.rows || !in.ends_block(row, level)) return;
+  const BlockReaders readers{in, gradients, in.block_of(row, level), own.column};
   float sum = readers.from_larger_block();
-  for (Index a = 0; a < in.anchors; ++a) {
+  const auto reaches_a_query = [&](int a) { return readers.readers_at(a).end > 0; };
+  for (Index a = first_place(0, static_cast<int>(in.anchors), reaches_a_query);
+       a < in.anchors && readers.readers_at(a).begin < in.rows; ++a) {
     if (in.cells[a][kCellLevel] == level) sum += readers.from_keys(a);
   }
   float& total = gradients.sums.at(readers.block, 0)[own.column];
@@ -144,9 +154,9 @@ void pooled_search_forward(const PooledInputs& in, View scores) {
 
 void pooled_search_backward(const PooledInputs& in, View d_scores, View d_tokens) {
   const Pooling pooling(in);
-  const Grid grid = a_thread_each(d_tokens.size());
-  const DeviceArray<float> queries(d_tokens.size());
-  const DeviceArray<float> d_maxima(d_tokens.size());
+  const Grid grid = a_thread_each(pooling.rows * pooling.width);
+  const DeviceArray<float> queries(pooling.rows * pooling.width);
+  const DeviceArray<float> d_maxima(queries.size());
   const DeviceArray<float> d_blocks(d_tokens.size());
   const PooledGradients gradients{{queries.data(), pooling.width},
                                   d_scores.as<float>(),
@@ -155,7 +165,7 @@ void pooled_search_backward(const PooledInputs& in, View d_scores, View d_tokens
   launch(pool_queries, grid, pooling, {queries.data(), pooling.width});
   launch(find_query_gradients, grid, pooling, gradients);
   for (Index level = block_levels(in) - 1; level >= 0; --level)
-    launch(gather_block_gradients, grid, pooling, gradients, level);
+    launch(gather_block_gradients, a_thread_each(d_tokens.size()), pooling, gradients, level);
 }
 
 }  // namespace spantrain::kernels::cuda

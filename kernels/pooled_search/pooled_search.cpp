@@ -25,8 +25,7 @@ void pooled_search_forward(const PooledInputs& in, View scores) {
 
 void pooled_search_backward(const PooledInputs& in, View d_scores, View d_tokens) {
   check_pooled_shapes(in, d_scores);
-  expect_shape(d_tokens, in.places.rows, in.tokens.columns, "pooled_search: d_tokens");
-  expect_shape(in.tokens, in.places.rows, in.tokens.columns, "pooled_search: tokens");
+  expect_shape(d_tokens, in.tokens.rows, in.tokens.columns, "pooled_search: d_tokens");
   count_bytes({in.tokens, in.blocks, d_scores, d_tokens});
   SPANTRAIN_DISPATCH(in.tokens.device, pooled_search_backward, in, d_scores, d_tokens);
 }

@@ -28,10 +28,12 @@ struct PooledInputs {
   Index dense_below = 0;  // a position below it has no anchor
 };
 
-// Writes the blocks that the R tokens complete, then scores [R, A]: -infinity where a query has no such anchor.
+// Writes the blocks that the R tokens complete, then scores [R, A]: -infinity where a query has no such anchor. Once
+// all blocks are written, the queries may be any of the tokens.
 void pooled_search_forward(const PooledInputs& in, View scores);
 
-// For R = T, after the forward pass. Adds to d_tokens. Of several equal maxima, the first gets the gradient.
+// After the forward pass. If R < T, the tokens must be one sequence. Adds to d_tokens [T, W]. Of several equal maxima,
+// the first gets the gradient.
 void pooled_search_backward(const PooledInputs& in, View d_scores, View d_tokens);
 
 SPANTRAIN_ON_EACH_DEVICE(pooled_search_forward)

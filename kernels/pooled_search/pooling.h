@@ -33,21 +33,23 @@ struct BlockTables {
   constexpr T* at(const BlockRun& run, Index i) const { return (run.level == 0 ? tokens : blocks)[run.row(i)]; }
 };
 
-// Typed views of the inputs. A `row` is the index of a query.
+// Typed views of the inputs. A `row` is the index of a query; the `past` tokens before the first query have negative
+// ones.
 struct Pooling {
   explicit Pooling(const PooledInputs& in)
       : values{in.tokens.as<float>(), in.blocks.as<float>()},
         places(in.places.as<Index>()),
         cells(in.cells.as<Index>()),
         rows(in.places.rows),
+        past(in.tokens.rows - rows),
         width(in.tokens.columns),
         anchors(in.cells.rows),
         query_window(in.query_window),
         dense_below(in.dense_below),
         query_scale(1 / std::sqrt(static_cast<float>(width))) {}
 
-  constexpr Index position(Index row) const { return places[row][kPosition]; }
-  constexpr Index first_key(Index row) const { return places[row][kOwnKey] - position(row); }
+  constexpr Index position(Index row) const { return row < 0 ? past + row : places[row][kPosition]; }
+  constexpr Index first_key(Index row) const { return row < 0 ? 0 : places[row][kOwnKey] - position(row); }
 
   constexpr bool ends_block(Index row, Index level) const { return (position(row) + 1) % (Index{1} << level) == 0; }
   constexpr BlockRun block_of(Index row, Index level) const {
@@ -72,7 +74,7 @@ struct Pooling {
 
   BlockTables<float> values;
   Rows<const Index> places, cells;
-  Index rows, width, anchors, query_window, dense_below;
+  Index rows, past, width, anchors, query_window, dense_below;
   float query_scale;
 };
 

@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <array>
 
+#include "kernels/advance_state/advance_state.h"
 #include "kernels/causal_conv/causal_conv.h"
 #include "kernels/gated_norm/gated_norm.h"
 #include "kernels/selftest/comparison.h"
@@ -83,13 +84,14 @@ class ScanComparison {
 
   // Uses the loss |y|^2 / 2. With a random d_y, the terms of a head's parameter gradients would cancel, but their
   // rounding errors would not.
-  void backward() {
+  void backward(Operand& d_carried) {
     ScanValues d{blank_like(in_.x),          blank_like(in_.b),        blank_like(in_.c),   blank_like(in_.dt),
                  on_.draw_like(in_.dt_bias), on_.draw_like(in_.a_log), on_.draw_like(in_.d)};
     SPANTRAIN_COMPARE(
         on_, ssd_scan_backward, inputs(), settings_, on_.input(states_), on_.input(y_), on_.input(blank_like(states_)),
         {on_.output(d.x, limit_), on_.output(d.b, limit_), on_.output(d.c, limit_), on_.output(d.dt, limit_),
-         on_.updated(d.dt_bias, limit_), on_.updated(d.a_log, limit_), on_.updated(d.d, limit_)});
+         on_.updated(d.dt_bias, limit_), on_.updated(d.a_log, limit_), on_.updated(d.d, limit_)},
+        on_.updated(d_carried, limit_));
   }
 
  private:
@@ -110,13 +112,21 @@ void compare_scan(Comparison& on, const MambaSizes& sizes) {
   ScanComparison batch(on, sizes, kSequenceStarts);
   Operand none;
   batch.forward(none);
-  batch.backward();
+  batch.backward(none);
 
   Operand carried = on.draw(1, sizes.heads * sizes.head_dim * sizes.state_size, DType::fp32, 0.3);
   for (const Index rows : kContinuedRows) {
     const std::array<Index, 2> starts{0, rows};
-    ScanComparison(on, sizes, starts).forward(carried);
+    ScanComparison continued(on, sizes, starts);
+    continued.forward(carried);
+    if (rows == 1) continue;
+    Operand d_carried = on.draw_like(carried);
+    continued.backward(d_carried);
   }
+
+  const Operand decays = on.draw(1, sizes.heads);
+  const Operand from_zero = on.draw_like(carried);
+  SPANTRAIN_COMPARE(on, advance_state, on.input(decays), on.input(from_zero), on.updated(carried));
 }
 
 }  // namespace

@@ -286,19 +286,21 @@ void scan_forward(const ScanOperands& in, const ScanSettings& settings, View car
   const auto entering = states.as<float>();
   const auto out = y.as<float>();
   StatePass(scan, Direction::forward, entering, carried.empty() ? nullptr : carried.as<float>().data).run(scan.x);
+  if (y.empty()) return;
   const WorkerTiles tiles(Block::tile_rows(scan.state_size, scan.head_dim), scan.chunk_length);
   scan.for_each_block([&](Index chunk, Index group, int worker)
                           HWY_ATTR { Block(scan, chunk, group, tiles[worker]).forward(entering[chunk], out); });
 }
 
 void scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
-                   const ScanOperands& gradients) {
+                   const ScanOperands& gradients, View d_carried) {
   const Scan scan(in, settings);
   const auto entering = states.as<float>();
   const auto d_leaving = d_states.as<float>();
   const Block::Gradients d{d_y.as<float>(), gradients.x.as<float>(), gradients.b.as<float>(), gradients.c.as<float>(),
                            gradients.dt.as<float>()};
-  StatePass(scan, Direction::backward, d_leaving, nullptr).run(d.y);
+  StatePass(scan, Direction::backward, d_leaving, d_carried.empty() ? nullptr : d_carried.as<float>().data).run(d.y);
+  if (gradients.x.empty()) return;
   const WorkerTiles tiles(Block::tile_rows(scan.state_size, scan.head_dim), scan.chunk_length);
   const Scratch<> partial(std::ssize(scan.chunks), 3 * scan.heads);
   scan.for_each_block([&](Index chunk, Index group, int worker) HWY_ATTR {
@@ -332,20 +334,21 @@ HWY_EXPORT(scan_backward);
 void ssd_scan_forward(const ScanOperands& in, const ScanSettings& settings, View carried, View states, View y) {
   const Buffer counted = dry_run_scratch(in.x.device, HWY_STATIC_DISPATCH(scan_scratch)(in, settings));
   SPANTRAIN_VECTORISED(
-      y.device, scan_forward,
+      in.x.device, scan_forward,
       ScanOperands{reading(in.x), reading(in.b), reading(in.c), reading(in.dt), in.dt_bias, in.a_log, in.d}, settings,
       carried, states, writing(y));
 }
 
 void ssd_scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
-                       const ScanOperands& gradients) {
+                       const ScanOperands& gradients, View d_carried) {
   const Buffer counted = dry_run_scratch(in.x.device, HWY_STATIC_DISPATCH(scan_scratch)(in, settings));
   SPANTRAIN_VECTORISED(
       d_y.device, scan_backward,
       ScanOperands{reading(in.x), reading(in.b), reading(in.c), reading(in.dt), in.dt_bias, in.a_log, in.d}, settings,
       states, reading(d_y), d_states,
       ScanOperands{writing(gradients.x), writing(gradients.b), writing(gradients.c), writing(gradients.dt),
-                   gradients.dt_bias, gradients.a_log, gradients.d});
+                   gradients.dt_bias, gradients.a_log, gradients.d},
+      d_carried);
 }
 
 }  // namespace spantrain::kernels::cpu

@@ -78,6 +78,7 @@ void ssd_scan_forward(const ScanOperands& in, const ScanSettings& settings, View
   const ChunkedScan chunked(in, settings);
   const Scan& scan = chunked.scan();
   pass_states(scan, Flow::forward, settings.starts, in.x, carried, states);
+  if (y.empty()) return;
   with_tiling(scan, [&](auto tiling) {
     using Tiling = decltype(tiling);
     launch(write_outputs<Tiling>, HeadSlices<Tiling>::template grid<OutputMemory<Tiling>>(scan), scan, states, y);
@@ -85,9 +86,10 @@ void ssd_scan_forward(const ScanOperands& in, const ScanSettings& settings, View
 }
 
 void ssd_scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
-                       const ScanOperands& gradients) {
+                       const ScanOperands& gradients, View d_carried) {
   const ChunkedScan chunked(in, settings);
-  pass_states(chunked.scan(), Flow::backward, settings.starts, d_y, {}, d_states);
+  pass_states(chunked.scan(), Flow::backward, settings.starts, d_y, d_carried, d_states);
+  if (gradients.x.empty()) return;
   write_scan_gradients(chunked.scan(), states, d_states, d_y, gradients);
 }
 

@@ -18,6 +18,11 @@ void check_shapes(const ScanOperands& in, const ScanSettings& settings, const Vi
   expect_shape(states, scan_chunk_count(settings.starts, state_size), y.columns * state_size, "ssd_scan: states");
 }
 
+void check_carried(const ScanSettings& settings, const View& states, const View& carried) {
+  ensure(carried.empty() || (settings.starts.size() == 2 && carried.size() == states.columns),
+         "ssd_scan: a carried state is one row of states, for one sequence");
+}
+
 // Forward: each head writes and reads its state, and mixes the tokens of half a chunk, as each group compares them.
 double scan_flops(const ScanOperands& in, const ScanSettings& settings) {
   const Index state_size = in.b.columns / settings.groups;
@@ -25,23 +30,28 @@ double scan_flops(const ScanOperands& in, const ScanSettings& settings) {
   return static_cast<double>(in.x.rows) * static_cast<double>(a_token);
 }
 
+// Of only writing the states.
+double state_flops(const ScanOperands& in, const ScanSettings& settings) {
+  const Index a_token = 2 * in.b.columns / settings.groups * in.x.columns;
+  return static_cast<double>(in.x.rows) * static_cast<double>(a_token);
+}
+
 }  // namespace
 
 void ssd_scan_forward(const ScanOperands& in, const ScanSettings& settings, View carried, View states, View y) {
-  check_shapes(in, settings, states, y);
-  ensure(
-      carried.empty() || (settings.starts.size() == 2 && carried.size() == y.columns * in.b.columns / settings.groups),
-      "ssd_scan: a carried state is one row of states, for one sequence");
-  count_flops(scan_flops(in, settings));
-  SPANTRAIN_DISPATCH(y.device, ssd_scan_forward, in, settings, carried, states, y);
+  check_shapes(in, settings, states, y.empty() ? in.x : y);
+  check_carried(settings, states, carried);
+  count_flops(y.empty() ? state_flops(in, settings) : scan_flops(in, settings));
+  SPANTRAIN_DISPATCH(in.x.device, ssd_scan_forward, in, settings, carried, states, y);
 }
 
 void ssd_scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
-                       const ScanOperands& gradients) {
+                       const ScanOperands& gradients, View d_carried) {
   check_shapes(in, settings, states, d_y);
-  check_shapes(gradients, settings, d_states, d_y);
-  count_flops(2 * scan_flops(in, settings));
-  SPANTRAIN_DISPATCH(d_y.device, ssd_scan_backward, in, settings, states, d_y, d_states, gradients);
+  check_shapes(gradients.x.empty() ? in : gradients, settings, d_states, d_y);
+  check_carried(settings, states, d_carried);
+  count_flops(gradients.x.empty() ? state_flops(in, settings) : 2 * scan_flops(in, settings));
+  SPANTRAIN_DISPATCH(d_y.device, ssd_scan_backward, in, settings, states, d_y, d_states, gradients, d_carried);
 }
 
 }  // namespace spantrain::kernels

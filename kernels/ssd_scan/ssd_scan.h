@@ -39,14 +39,15 @@ inline Index scan_chunk_count(std::span<const Index> starts, Index state_size) {
   return chunks;
 }
 
-// Writes y [T, H P] and `states` [chunks, H N P], the state that enters each chunk. `carried` is none, or for a
-// single sequence [1, H N P]: the state before the first token, replaced by that after the last.
+// Writes `states` [chunks, H N P], the state that enters each chunk, and y [T, H P] unless it is none. `carried` is
+// none, or for a single sequence [1, H N P]: the state before the first token, replaced by that after the last.
 void ssd_scan_forward(const ScanOperands& in, const ScanSettings& settings, View carried, View states, View y);
 
-// For a forward pass without a carried state. `d_states` is scratch, shaped like `states`. Writes the gradients of
-// x, b, c and dt, and adds to those of dt_bias, a_log and d.
+// `d_states` is scratch, shaped like `states`. Writes the gradients of x, b, c and dt, and adds to those of dt_bias,
+// a_log and d, unless all are none. `d_carried` is none, or for a single sequence the gradient of the state after the
+// last token, replaced by that of the state before the first.
 void ssd_scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
-                       const ScanOperands& gradients);
+                       const ScanOperands& gradients, View d_carried = {});
 
 SPANTRAIN_ON_EACH_DEVICE(ssd_scan_forward)
 SPANTRAIN_ON_EACH_DEVICE(ssd_scan_backward)

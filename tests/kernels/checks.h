@@ -114,6 +114,8 @@ struct ScanCase {
 void check_ssd_scan(Trial& trial, const ScanCase& shape);
 // Here the lengths are those of the pieces of one sequence.
 void check_ssd_scan_in_pieces(Trial& trial, const ScanCase& shape);
+// `lengths` is not read.
+void check_advance_state(Trial& trial, const ScanCase& shape);
 
 enum class Routing : std::uint8_t {
   random,

@@ -64,6 +64,24 @@ void check_expert_balance_loss(Trial& trial, const ExpertCase& shape) {
                                  on.added_to("d_logits", trial.gradient(logits)));
   };
   Trial::run(run_kernels, kShareTolerance);
+
+  // The gradients again, from two parts of each sequence.
+  const IndexMatrix best =
+      reference::chosen_experts(reference::sigmoid(logits), Matrix(1, logits.columns), shape.top_k, {});
+  const auto run_in_parts = [&](Operands& on) {
+    const View all = on.input(logits);
+    const View d_all = on.added_to("d_logits", trial.gradient(logits));
+    for (size_t i = 0; i + 1 < starts.size(); ++i) {
+      std::vector<Index> counts(logits.columns);
+      for (Index at = starts[i] * shape.top_k; at < starts[i + 1] * shape.top_k; ++at) ++counts[best.cells[at]];
+      const Index cut = (2 * starts[i] + starts[i + 1]) / 3;
+      for (const Range rows : {Range{starts[i], cut}, Range{cut, starts[i + 1]}}) {
+        kernels::expert_balance_loss(all.slice_rows(rows), shape.top_k, starts_of({rows.size()}), kScale,
+                                     on.scratch(1, 1), d_all.slice_rows(rows), counts);
+      }
+    }
+  };
+  Trial::run(run_in_parts, kShareTolerance);
 }
 
 void check_expert_sort(Trial& trial, const ExpertCase& shape) {

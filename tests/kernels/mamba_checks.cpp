@@ -1,6 +1,8 @@
 #include <array>
 
+#include "kernels/advance_state/advance_state.h"
 #include "kernels/causal_conv/causal_conv.h"
+#include "kernels/elementwise/elementwise.h"
 #include "tests/kernels/checks.h"
 #include "tests/reference/mamba.h"
 
@@ -35,6 +37,22 @@ void allow_for_tensor_cores(Operands& on, const ScanCase& shape, DType type) {
 kernels::ScanOperands place_scan(Operands& on, const reference::ScanInputs& in, DType type) {
   return {on.input(in.x, type), on.input(in.b, type), on.input(in.c, type), on.input(in.dt, type),
           on.input(in.dt_bias), on.input(in.a_log),   on.input(in.d)};
+}
+
+kernels::ScanOperands place_scan_gradients(Operands& on, const Trial& trial, const reference::ScanInputs& values,
+                                           DType type) {
+  return {.x = on.output("d_x", trial.gradient(values.x), type),
+          .b = on.output("d_b", trial.gradient(values.b), type),
+          .c = on.output("d_c", trial.gradient(values.c), type),
+          .dt = on.output("d_dt", trial.gradient(values.dt), type),
+          .dt_bias = on.added_to("d_dt_bias", trial.gradient(values.dt_bias)),
+          .a_log = on.added_to("d_a_log", trial.gradient(values.a_log)),
+          .d = on.added_to("d_d", trial.gradient(values.d))};
+}
+
+kernels::ScanOperands rows_of_scan(kernels::ScanOperands all, Range rows) {
+  for (View* const view : {&all.x, &all.b, &all.c, &all.dt}) *view = view->slice_rows(rows);
+  return all;
 }
 
 }  // namespace
@@ -91,13 +109,7 @@ void check_ssd_scan(Trial& trial, const ScanCase& shape) {
     const View states = on.output("states", result.states);
     kernels::ssd_scan_forward(in, settings, {}, states, on.output("y", result.y, type));
     kernels::ssd_scan_backward(in, settings, states, on.input(d_y, type), on.scratch(states.rows, states.columns),
-                               {.x = on.output("d_x", trial.gradient(values.x), type),
-                                .b = on.output("d_b", trial.gradient(values.b), type),
-                                .c = on.output("d_c", trial.gradient(values.c), type),
-                                .dt = on.output("d_dt", trial.gradient(values.dt), type),
-                                .dt_bias = on.added_to("d_dt_bias", trial.gradient(values.dt_bias)),
-                                .a_log = on.added_to("d_a_log", trial.gradient(values.a_log)),
-                                .d = on.added_to("d_d", trial.gradient(values.d))});
+                               place_scan_gradients(on, trial, values, type));
   });
 }
 
@@ -107,20 +119,48 @@ void check_ssd_scan_in_pieces(Trial& trial, const ScanCase& shape) {
   const reference::ScanInputs values = draw_scan(trial, shape, cuts.back());
   const reference::ScanResult result =
       reference::ssd_scan(values, {shape.groups, shape.step_min, shape.step_max, starts_of({cuts.back()})});
+  const Matrix d_y = trial.normal(result.y.rows, result.y.columns);
+  trial.backpropagate(result.y, d_y);
+  const Matrix zeros(1, result.last.columns);
   Trial::run([&](Operands& on) {
     allow_for_tensor_cores(on, shape, type);
     const kernels::ScanOperands whole = place_scan(on, values, type);
     const View y = on.output("y", result.y, type);
-    const View carried = on.updated("carried state", Matrix(1, result.last.columns), result.last);
+    const View carried = on.updated("carried state", zeros, result.last);
+    const View without_y = on.updated("carried state, without y", zeros, result.last);
+    std::vector<View> states;
     for (size_t i = 0; i + 1 < cuts.size(); ++i) {
       const Range piece{cuts[i], cuts[i + 1]};
       const std::array<Index, 2> starts{0, piece.size()};
-      kernels::ScanOperands in = whole;
-      for (View* const rows : {&in.x, &in.b, &in.c, &in.dt}) *rows = rows->slice_rows(piece);
-      const View states = on.scratch(kernels::scan_chunk_count(starts, shape.state_size), carried.columns);
-      kernels::ssd_scan_forward(in, {shape.groups, shape.step_min, shape.step_max, starts}, carried, states,
-                                y.slice_rows(piece));
+      const kernels::ScanSettings settings{shape.groups, shape.step_min, shape.step_max, starts};
+      states.push_back(on.scratch(kernels::scan_chunk_count(starts, shape.state_size), carried.columns));
+      kernels::ssd_scan_forward(rows_of_scan(whole, piece), settings, without_y, states[i], {});
+      kernels::ssd_scan_forward(rows_of_scan(whole, piece), settings, carried, states[i], y.slice_rows(piece));
     }
+
+    const View slopes = on.input(d_y, type);
+    const kernels::ScanOperands gradients = place_scan_gradients(on, trial, values, type);
+    const View d_carried = on.scratch(1, carried.columns);
+    kernels::clear(d_carried);
+    for (size_t i = states.size(); i-- > 0;) {
+      const Range piece{cuts[i], cuts[i + 1]};
+      const std::array<Index, 2> starts{0, piece.size()};
+      kernels::ssd_scan_backward(rows_of_scan(whole, piece), {shape.groups, shape.step_min, shape.step_max, starts},
+                                 states[i], slopes.slice_rows(piece), on.scratch(states[i].rows, carried.columns),
+                                 rows_of_scan(gradients, piece), d_carried);
+    }
+  });
+}
+
+void check_advance_state(Trial& trial, const ScanCase& shape) {
+  const Index size = shape.head_dim * shape.state_size;
+  const Matrix decays = trial.normal(1, shape.heads);
+  const Matrix from_zero = trial.normal(1, shape.heads * size);
+  const Matrix before = trial.normal(1, from_zero.columns);
+  const Matrix after = reference::tabulate(
+      1, before.columns, [&](Index, Index i) { return decays(0, i / size) * before(0, i) + from_zero(0, i); });
+  Trial::run([&](Operands& on) {
+    kernels::advance_state(on.input(decays), on.input(from_zero), on.updated("state", before, after));
   });
 }
 

@@ -221,6 +221,12 @@ TEST_CASE("ssd_scan") {
                                  {.lengths = {9, 1, 5}, .heads = 1, .head_dim = 64, .state_size = 128}});
 }
 
+TEST_CASE("advance_state") {
+  row_in(DType::fp32, check_advance_state,
+         {{.lengths = {}, .heads = 1, .head_dim = 1, .state_size = 1},
+          {.lengths = {}, .heads = 5, .head_dim = 19, .state_size = 7}});
+}
+
 TEST_CASE("span_search") {
   row(check_span_search, span_shapes_and_few_queries());
   // More anchors than a warp has lanes: for few rows of many heads, and for many rows.

@@ -204,6 +204,13 @@ cudaError_t cudaMallocHost(void** block, size_t bytes) {
   return cudaSuccess;
 }
 
+// A copy that is still queued then touches freed memory, which AddressSanitizer reports.
+cudaError_t cudaFreeHost(void* block) {
+  emulator::expect(emulator::pinned_blocks.erase(static_cast<char*>(block)) == 1, "a free of what is not pinned");
+  delete[] static_cast<char*>(block);
+  return cudaSuccess;
+}
+
 cudaError_t cudaMemsetAsync(void* to, int value, size_t bytes, cudaStream_t stream) {
   emulator::expect_device_memory(to, bytes, "cudaMemsetAsync");
   emulator::enqueue(stream, [=] { std::memset(to, value, bytes); });

@@ -7,9 +7,12 @@
 #include <algorithm>
 #include <cstdlib>
 #include <cstring>
+#include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
+#include "kernels/collectives/link.h"
 #include "kernels/collectives/world.h"
 #include "tests/cuda/emulator/internals.h"
 
@@ -93,6 +96,56 @@ ncclResult_t run_collective(const CollectiveCall& call, ncclComm_t communicator,
   return ncclSuccess;
 }
 
+struct Message {
+  void* data;
+  size_t bytes;
+  int peer;
+};
+
+// The calls since ncclGroupStart().
+struct CallGroup {
+  std::vector<Message> sends, receives;
+  cudaStream_t stream = nullptr;
+};
+std::optional<CallGroup> open_group;
+
+ncclResult_t add_to_group(std::vector<Message> CallGroup::*list, const Message& message, ncclComm_t communicator,
+                          cudaStream_t stream) {
+  if (communicator == nullptr || message.peer < 0 || message.peer >= world().size) return ncclInvalidArgument;
+  expect(open_group.has_value(), "NCCL: outside a group, a send or a receive would block its stream");
+  expect_device_memory(message.data, message.bytes, "ncclSend or ncclRecv");
+  ((*open_group).*list).push_back(message);
+  open_group->stream = stream;
+  return ncclSuccess;
+}
+
+// Pairs the i-th send with the i-th receive, which is stricter than NCCL.
+void run_group(const CallGroup& group) {
+  using kernels::link::exchange;
+  using kernels::link::Lane;
+  expect(group.sends.size() == group.receives.size(), "NCCL: the emulator needs a receive for each send");
+  if (group.sends.empty()) return;
+  while (network_is_down()) pause();
+  std::vector<std::vector<std::byte>> sent;
+  enqueue(group.stream, [&] {
+    for (const Message& send : group.sends)
+      sent.emplace_back(static_cast<std::byte*>(send.data), static_cast<std::byte*>(send.data) + send.bytes);
+    for (const Message& receive : group.receives) fill_with_nans(receive.data, receive.bytes);
+  });
+  drain(group.stream);
+  for (size_t i = 0; i < sent.size(); ++i) {
+    const Message &send = group.sends[i], &receive = group.receives[i];
+    size_t coming = 0;
+    exchange(Lane::tensors, std::as_bytes(std::span(&send.bytes, 1)), send.peer,
+             std::as_writable_bytes(std::span(&coming, 1)), receive.peer);
+    expect(coming == receive.bytes, "NCCL: rank {} sends {} bytes, and rank {} receives {}", receive.peer, coming,
+           world().rank, receive.bytes);
+    std::vector<std::byte> received(coming);
+    exchange(Lane::tensors, sent[i], send.peer, received, receive.peer);
+    enqueue(group.stream, [to = receive.data, received] { std::memcpy(to, received.data(), received.size()); });
+  }
+}
+
 }  // namespace
 }  // namespace spantrain::emulator
 
@@ -146,4 +199,30 @@ ncclResult_t ncclAllReduce(const void* from, void* to, size_t count, ncclDataTyp
                            ncclComm_t communicator, cudaStream_t stream) {
   return spantrain::emulator::run_collective({"ncclAllReduce", from, count, to, count, type, true}, communicator,
                                              stream);
+}
+
+ncclResult_t ncclSend(const void* from, size_t count, ncclDataType_t type, int peer, ncclComm_t communicator,
+                      cudaStream_t stream) {
+  namespace emulator = spantrain::emulator;
+  return emulator::add_to_group(&emulator::CallGroup::sends,
+                                {const_cast<void*>(from), emulator::bytes_of(count, type), peer}, communicator, stream);
+}
+
+ncclResult_t ncclRecv(void* to, size_t count, ncclDataType_t type, int peer, ncclComm_t communicator,
+                      cudaStream_t stream) {
+  namespace emulator = spantrain::emulator;
+  return emulator::add_to_group(&emulator::CallGroup::receives, {to, emulator::bytes_of(count, type), peer},
+                                communicator, stream);
+}
+
+ncclResult_t ncclGroupStart() {
+  if (spantrain::emulator::open_group) return ncclInvalidUsage;
+  spantrain::emulator::open_group.emplace();
+  return ncclSuccess;
+}
+
+ncclResult_t ncclGroupEnd() {
+  if (!spantrain::emulator::open_group) return ncclInvalidUsage;
+  spantrain::emulator::run_group(*std::exchange(spantrain::emulator::open_group, std::nullopt));
+  return ncclSuccess;
 }
