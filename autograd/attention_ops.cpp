@@ -96,6 +96,12 @@ kernels::AttentionInputs sink_inputs(const Tensor& q, const Tensor& k, const Ten
   return {q, k, v, routing.sink_ranges, q.columns() / routing.heads, routing.sinks};
 }
 
+// With a query for each range, the kernel sees each range as a head of its own.
+kernels::AttentionInputs range_inputs(const Tensor& q, const Tensor& k, const Tensor& v, const Routing& routing,
+                                      Index head_dim) {
+  return {q, k, v, routing.ranges, head_dim, routing.window, routing.widest_span};
+}
+
 // Attends to the sinks, and merges the result into each window's part.
 void attend_to_sinks(const kernels::AttentionInputs& in, const Tensor& parts, const Tensor& lse) {
   const Tensor sink_parts = parts.sibling(parts.rows(), in.q.columns);
@@ -183,20 +189,19 @@ Routing route(Tape& tape, const SearchQueries& search_q, const Variable& k, cons
 
 Variable attend(Tape& tape, const AttentionQueries& q, const Variable& k, const Variable& v, const Routing& routing,
                 Index head_dim) {
-  // With a query for each range, the kernel sees each range as a head of its own.
-  const kernels::AttentionInputs in{q.of_ranges.value,  k.value, v.value, routing.ranges, head_dim, routing.window,
-                                    routing.widest_span};
-  const Index rows = in.q.rows;
+  const Index rows = q.of_ranges.value.rows();
   const Index heads = routing.heads;
   const bool gated = routing.spans() > 0;
-  const Tensor lse(rows, heads * (1 + routing.spans()), DType::fp32, in.q.device);
+  const Tensor lse(rows, heads * (1 + routing.spans()), DType::fp32, k.value.device());
   const Tensor parts = q.of_ranges.value.sibling(rows, lse.columns() * head_dim);
-  kernels::range_attention_forward(in, parts, lse);
+  kernels::range_attention_forward(range_inputs(q.of_ranges.value, k.value, v.value, routing, head_dim), parts, lse);
   if (routing.sinks > 0) attend_to_sinks(sink_inputs(q.of_sinks.value, k.value, v.value, routing), parts, lse);
   Variable out = tape.output(gated ? parts.sibling(rows, heads * head_dim) : parts);
   if (gated) kernels::span_combine_forward({parts, lse, routing.scores.value, heads}, out.value);
 
-  tape.record([in, q, k, v, routing, heads, gated, parts, lse, d_out = out.gradient] {
+  tape.record([head_dim, q, k, v, routing, heads, gated, parts, lse, d_out = out.gradient] {
+    // Offloaded keys and values have moved since the forward pass, so its views would be stale.
+    const kernels::AttentionInputs in = range_inputs(q.of_ranges.value, k.value, v.value, routing, head_dim);
     const Tensor gradient = d_out->take();
     const Tensor weighted_lse = lse.sibling(lse.rows(), lse.columns());
     const Tensor row_term = lse.sibling(lse.rows(), lse.columns());

@@ -87,11 +87,11 @@ Variable mix_experts(Tape& tape, const Variable& outputs, const ExpertRouting& r
 }
 
 void balance_loss(Tape& tape, const Variable& logits, Index top_k, std::vector<Index> starts, double scale,
-                  double& total) {
-  tape.record([&tape, logits, top_k, starts = std::move(starts), scale, &total] {
+                  double& total, std::span<const Index> whole_counts) {
+  tape.record([&tape, logits, top_k, starts = std::move(starts), scale, &total, whole_counts] {
     const Tensor losses = logits.value.sibling(std::ssize(starts) - 1, 1);
-    kernels::expert_balance_loss(logits.value, top_k, starts, static_cast<float>(scale), losses,
-                                 logits.gradient->sum());
+    kernels::expert_balance_loss(logits.value, top_k, starts, static_cast<float>(scale), losses, logits.gradient->sum(),
+                                 whole_counts);
     tape.afterwards([losses, &total] {
       for (const float loss : losses.download()) total += loss;
     });

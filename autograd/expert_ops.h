@@ -38,8 +38,9 @@ Variable grouped_linear(Tape& tape, const Variable& x, std::vector<WeightedRows>
 Variable mix_experts(Tape& tape, const Variable& outputs, const ExpertRouting& routing);
 
 // Records the load-balancing loss of each sequence. The backward pass adds `scale` times its gradient and, when it
-// ends, adds the losses to `total`.
+// ends, adds the losses to `total`. `whole_counts` are as the kernel's; they need not be complete before the backward
+// pass.
 void balance_loss(Tape& tape, const Variable& logits, Index top_k, std::vector<Index> starts, double scale,
-                  double& total);
+                  double& total, std::span<const Index> whole_counts = {});
 
 }  // namespace spantrain::ops

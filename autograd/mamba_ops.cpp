@@ -4,13 +4,22 @@
 #include "kernels/gated_norm/gated_norm.h"
 
 namespace spantrain::ops {
-namespace {
 
-kernels::ScanOperands values_of(const ScanVariables& in) {
-  return {in.x.value, in.b.value, in.c.value, in.dt.value, in.dt_bias.value, in.a_log.value, in.d.value};
+kernels::ScanOperands ScanVariables::values() const {
+  return {x.value, b.value, c.value, dt.value, dt_bias.value, a_log.value, d.value};
 }
 
-}  // namespace
+void ScanVariables::add_gradients(const std::function<void(const kernels::ScanOperands&)>& backward) const {
+  const Tensor d_x = x.gradient->target();
+  const Tensor d_b = b.gradient->target();
+  const Tensor d_c = c.gradient->target();
+  const Tensor d_dt = dt.gradient->target();
+  backward({d_x, d_b, d_c, d_dt, dt_bias.gradient_sum(), a_log.gradient_sum(), d.gradient_sum()});
+  x.gradient->commit(d_x);
+  b.gradient->commit(d_b);
+  c.gradient->commit(d_c);
+  dt.gradient->commit(d_dt);
+}
 
 Variable causal_conv(Tape& tape, const Variable& x, const Variable& weight, const Variable& bias,
                      std::span<const Index> starts, const Tensor& history) {
@@ -33,19 +42,12 @@ Variable ssd_scan(Tape& tape, const ScanVariables& in, const kernels::ScanSettin
   const Tensor states(kernels::scan_chunk_count(settings.starts, state_size), x.columns() * state_size, DType::fp32,
                       x.device());
   Variable y = tape.output(x.sibling(x.rows(), x.columns()));
-  kernels::ssd_scan_forward(values_of(in), settings, carried, states, y.value);
+  kernels::ssd_scan_forward(in.values(), settings, carried, states, y.value);
   tape.record([in, settings, states, d_y = y.gradient] {
-    const Tensor d_x = in.x.gradient->target();
-    const Tensor d_b = in.b.gradient->target();
-    const Tensor d_c = in.c.gradient->target();
-    const Tensor d_dt = in.dt.gradient->target();
-    kernels::ssd_scan_backward(
-        values_of(in), settings, states, d_y->take(), states.sibling(states.rows(), states.columns()),
-        {d_x, d_b, d_c, d_dt, in.dt_bias.gradient_sum(), in.a_log.gradient_sum(), in.d.gradient_sum()});
-    in.x.gradient->commit(d_x);
-    in.b.gradient->commit(d_b);
-    in.c.gradient->commit(d_c);
-    in.dt.gradient->commit(d_dt);
+    in.add_gradients([&](const kernels::ScanOperands& gradients) {
+      kernels::ssd_scan_backward(in.values(), settings, states, d_y->take(),
+                                 states.sibling(states.rows(), states.columns()), gradients);
+    });
   });
   return y;
 }

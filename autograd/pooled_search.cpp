@@ -18,7 +18,7 @@ Tensor cell_table(const QueryLayout& layout) {
 }  // namespace
 
 SharedSearch pooled_search(Tape& tape, const Variable& projected, const Tensor& blocks, const QueryLayout& layout,
-                           Index query_window) {
+                           std::vector<Range> query_rows, Index query_window) {
   const Index rows = layout.places.rows();
   const Tensor cells = cell_table(layout);
   const kernels::PooledInputs in{projected.value, blocks, layout.places, cells, query_window, layout.dense_below};
@@ -29,11 +29,19 @@ SharedSearch pooled_search(Tape& tape, const Variable& projected, const Tensor& 
   SharedSearch search{all_scores, layout.places.sibling(rows, layout.top_k),
                       tape.output(blocks.sibling(rows, layout.top_k))};
   kernels::top_anchors_forward(layout.places, layout.offsets, all_scores.value, search.anchors, search.scores.value);
-  tape.record([in, projected, blocks, cells, places = layout.places, offsets = layout.offsets, anchors = search.anchors,
-               d_kept = search.scores.gradient, d_all = all_scores.gradient] {
+  tape.record([projected, blocks, cells, query_rows = std::move(query_rows), query_window,
+               dense_below = layout.dense_below, places = layout.places, offsets = layout.offsets,
+               anchors = search.anchors, d_kept = search.scores.gradient, d_all = all_scores.gradient] {
     const Tensor d_scores = d_all->take();
     kernels::top_anchors_backward(places, offsets, anchors, d_kept->take(), d_scores);
-    kernels::pooled_search_backward(in, d_scores, projected.gradient->sum());
+    Range queries;
+    for (const Range tokens : query_rows) {
+      queries = {queries.end, queries.end + tokens.size()};
+      const Range so_far{0, tokens.end};
+      kernels::pooled_search_backward({projected.value.slice_rows(so_far), blocks.slice_rows(so_far),
+                                       places.slice_rows(queries), cells, query_window, dense_below},
+                                      d_scores.slice_rows(queries), projected.gradient->sum().slice_rows(so_far));
+    }
   });
   return search;
 }

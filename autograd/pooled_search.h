@@ -12,10 +12,10 @@ struct SharedSearch {
   Variable scores;      // [R, k]
 };
 
-// `projected` [T, W] is fp32, and `blocks` is shaped like it. The layout's queries are the last R of the T tokens; the
-// blocks of earlier tokens must come from earlier calls. In training, R = T.
+// `projected` [T, W] is fp32, and `blocks` is shaped like it. The layout's queries are the tokens `query_rows`, in
+// order. The blocks of all other tokens must come from earlier calls, and then the tokens must be one sequence.
 SharedSearch pooled_search(Tape& tape, const Variable& projected, const Tensor& blocks, const QueryLayout& layout,
-                           Index query_window);
+                           std::vector<Range> query_rows, Index query_window);
 
 SharedSearch pick_rows(Tape& tape, const SharedSearch& search, std::span<const Index> rows);
 

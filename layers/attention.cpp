@@ -12,7 +12,7 @@
 namespace spantrain::inline layers {
 namespace {
 
-enum CacheTensor : std::uint8_t { kKeys, kValues, kFirstOfSearch };
+enum CacheTensor : std::uint8_t { kKeys, kValues };
 
 // [R, 1]
 Tensor own_positions(const ops::QueryLayout& layout) {
@@ -88,8 +88,7 @@ void Attention::set_attention(const AttentionSettings& settings, std::uint64_t s
 }
 
 void Attention::run_shared_search(Tape& tape, const Variable& x, const Pass& pass, MixerState* state) const {
-  search_->run_shared(tape, x, pass,
-                      state != nullptr ? std::span(state->tensors).subspan(kFirstOfSearch) : std::span<Tensor>());
+  search_->run_shared(tape, x, pass, state);
 }
 
 ops::QueryLayout Attention::layout_of(const Pass& pass, OutputRows rows, Device device) const {
@@ -133,7 +132,10 @@ Variable Attention::forward(Tape& tape, const Variable& x, const Pass& pass, Out
   Variable k = keys(tape, x);
   if (rotary_) k = (*pass.rotary)(tape, k, own_positions(layout_of(pass, OutputRows::all, device)));
   Variable v = v_proj_(tape, x);
-  if (state != nullptr) {
+  if (pass.chunk != nullptr) {
+    k = ops::with_earlier_rows(tape, k, cache_type(device, precision_), *pass.chunk, state->carried["keys"]);
+    v = ops::with_earlier_rows(tape, v, cache_type(device, precision_), *pass.chunk, state->carried["values"]);
+  } else if (state != nullptr) {
     k = {append_rows(state->tensors[kKeys], pass.past, k.value), nullptr};
     v = {append_rows(state->tensors[kValues], pass.past, v.value), nullptr};
   }

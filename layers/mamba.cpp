@@ -3,7 +3,8 @@
 #include <limits>
 
 #include "autograd/basic_ops.h"
-#include "autograd/mamba_ops.h"
+#include "autograd/chunked_conv.h"
+#include "autograd/chunked_scan.h"
 #include "layers/initialisers.h"
 
 namespace spantrain::inline layers {
@@ -46,14 +47,18 @@ MixerState Mamba::start_sequence(Index, Device device) const {
 Variable Mamba::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRows rows, MixerState* state) const {
   const auto remembered = [state](StateTensor which) { return state != nullptr ? state->tensors[which] : Tensor(); };
   const auto z_xbc_dt = ops::split(tape, in_proj_(tape, x), {inner_, channels_, config_.heads});
-  const Variable convolved = ops::causal_conv(tape, z_xbc_dt[1], conv_weight_.variable,
-                                              conv_bias_ != nullptr ? conv_bias_->variable : Variable(), pass.starts,
-                                              remembered(kConvHistory));
+  const Variable& weight = conv_weight_.variable;
+  const Variable bias = conv_bias_ != nullptr ? conv_bias_->variable : Variable();
+  const Variable convolved =
+      pass.chunk != nullptr ? ops::chunked_conv(tape, z_xbc_dt[1], weight, bias, *pass.chunk, state->carried["conv"])
+                            : ops::causal_conv(tape, z_xbc_dt[1], weight, bias, pass.starts, remembered(kConvHistory));
   const auto x_b_c = ops::split(tape, convolved, {inner_, state_keys_, state_keys_});
-  Variable y = ops::ssd_scan(
-      tape, {x_b_c[0], x_b_c[1], x_b_c[2], z_xbc_dt[2], dt_bias_.variable, a_log_.variable, d_.variable},
-      {config_.groups, narrowed(config_.time_step_limit_low), narrowed(config_.time_step_limit_high), pass.starts},
-      remembered(kScanState));
+  const ops::ScanVariables in{x_b_c[0],          x_b_c[1],        x_b_c[2],   z_xbc_dt[2],
+                              dt_bias_.variable, a_log_.variable, d_.variable};
+  const kernels::ScanSettings settings{config_.groups, narrowed(config_.time_step_limit_low),
+                                       narrowed(config_.time_step_limit_high), pass.starts};
+  Variable y = pass.chunk != nullptr ? ops::chunked_scan(tape, in, settings, *pass.chunk, state->carried["scan"])
+                                     : ops::ssd_scan(tape, in, settings, remembered(kScanState));
   y = ops::gated_norm(tape, y, z_xbc_dt[0], norm_.variable, config_.groups, epsilon_);
   if (rows == OutputRows::read) y = ops::pick_rows(tape, y, pass.read_rows);
   return out_proj_(tape, y);

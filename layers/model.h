@@ -1,5 +1,6 @@
 // A language model: embedding, a stack of residual layers, and the head. model.cpp constructs it. model_forward.cpp has
-// the forward pass, which model_training.cpp and model_inference.cpp share.
+// the forward pass, which model_training.cpp and model_inference.cpp share. model_chunks.cpp runs a batch that takes
+// several passes.
 #pragma once
 
 #include <cstdint>
@@ -21,9 +22,11 @@ struct InferenceState {
   std::vector<MixerState> layers;
 };
 
+class ChunkedSequence;
 class ShardScheduler;
 
-// With several ranks, every rank calls forward_backward() or idle_step() equally often, with the same `accumulating`.
+// With several ranks, every rank calls forward_backward() or idle_step() equally often, with the same `accumulating`
+// and `split`.
 class Model {
  public:
   // Weights are zero until they are initialised or loaded. Throws if a name pattern in `tuning` matches no parameter.
@@ -50,11 +53,13 @@ class Model {
 
   // Needed before the first forward_backward(); inference does without.
   void allocate_gradients();
-  // Adds this batch's gradients to the groups' buffers.
+  // Adds this batch's gradients to the groups' buffers. Ranks that share a batch each get a part of the gradients and
+  // of the result.
   StepResult forward_backward(const Batch& batch, const StepOptions& options);
   // Replaces forward_backward() on a rank that has no micro-batch, so that it still takes part in the collectives.
   StepResult idle_step(const StepOptions& options);
-  // Computes only the loss, the count of correct rows and the logits, without gradients.
+  // Computes only the loss, the count of correct rows and the logits, without gradients. It uses chunks, but shares
+  // no batch with another rank.
   StepResult forward(const Batch& batch, const StepOptions& options) const;
   // Once a step: moves each router's bias by `rate`, up for an expert that got less than the mean load, else down.
   void balance_experts(const ExpertStats& stats, double rate);
@@ -75,19 +80,33 @@ class Model {
   void join() const;
 
  private:
+  // What a rank wants to do next. The last that any rank wants goes first.
+  enum class Turn : std::uint8_t { finish, forward_backward, forward };
+
+  // `states` has one for each layer, or none.
   Variable final_hidden(Tape& tape, ShardScheduler& scheduler, std::span<const Index> tokens, const Pass& pass,
-                        bool skip_unread_rows, bool recompute, InferenceState* state) const;
+                        bool skip_unread_rows, bool recompute, std::span<MixerState> states) const;
 
   Variable extend_hidden(Tape& tape, ShardScheduler& scheduler, InferenceState& state, std::span<const Index> tokens,
                          Index read_count, bool skip_unread_rows, AttentionTrace* trace) const;
   Variable embedded(Tape& tape, std::span<const Index> tokens) const;
-  void run_searches(ShardScheduler& scheduler, std::span<const Index> tokens, const Pass& pass) const;
+  void run_searches(ShardScheduler& scheduler, std::span<const Index> tokens, const Pass& pass,
+                    std::span<MixerState> states) const;
 
-  StepResult run(Tape& tape, const Batch& batch, const StepOptions& options) const;
+  // One pass: over whole sequences, or over the current chunk of `sequence`.
+  StepResult run(Tape& tape, const Batch& batch, const StepOptions& options, ChunkedSequence* sequence = nullptr) const;
+  // As many passes as options.split asks for.
+  StepResult run_split(const Batch& batch, StepOptions options, bool training) const;
+  StepResult run_chunks(const Batch& batch, const StepOptions& options, bool training) const;
+  StepResult run_in_turn(const Batch& batch, const StepOptions& options, bool training,
+                         ChunkedSequence* sequence) const;
+  StepResult result_with_room(const Batch& batch, const StepOptions& options) const;
+  void check_batch(const Batch& batch) const;
   const Rotary* rotary() const { return rotary_ ? &*rotary_ : nullptr; }
   StepResult empty_result() const;
   void require_known(std::span<const Index> tokens) const;
-  bool agree_on_pass(bool wanted) const;
+  bool gathers_weights() const { return parallel_.sharding == Sharding::full && parallel_.ranks > 1; }
+  void wait_for_turn(Turn wanted) const;
 
   ModelConfig config_;
   Device device_;

@@ -3,6 +3,7 @@
 #include "kernels/trace.h"
 #include "layers/model.h"
 #include "layers/shard_scheduler.h"
+#include "layers/state_offload.h"
 
 namespace spantrain::inline layers {
 namespace {
@@ -28,7 +29,7 @@ Variable Model::embedded(Tape& tape, std::span<const Index> tokens) const {
 
 // [read rows, hidden], after the final norm. No other row matters past the last layer that mixes tokens.
 Variable Model::final_hidden(Tape& tape, ShardScheduler& scheduler, std::span<const Index> tokens, const Pass& pass,
-                             bool skip_unread_rows, bool recompute, InferenceState* state) const {
+                             bool skip_unread_rows, bool recompute, std::span<MixerState> states) const {
   const Region region("forward");
   Index narrowing_layer = -1;
   for (Index i = 0; i < std::ssize(layers_) && skip_unread_rows; ++i) {
@@ -39,7 +40,8 @@ Variable Model::final_hidden(Tape& tape, ShardScheduler& scheduler, std::span<co
   Variable hidden = embedded(tape, tokens);
   for (Index i = 0; i < std::ssize(layers_); ++i) {
     scheduler.enter_next_group();
-    MixerState* remembered = state != nullptr ? &state->layers[i] : nullptr;
+    MixerState* remembered = states.empty() ? nullptr : &states[i];
+    if (pass.offload != nullptr) pass.offload->enter_layer(i);
     layers_[i]->run_shared_search(tape, hidden, pass, remembered);
     const auto layer = [this, i, &pass, rows = i == narrowing_layer ? OutputRows::read : OutputRows::all, remembered](
                            Tape& on, const Variable& input) {
@@ -47,6 +49,7 @@ Variable Model::final_hidden(Tape& tape, ShardScheduler& scheduler, std::span<co
     };
     // The last layer's backward pass comes at once: recomputing it would save nothing.
     hidden = recompute && i + 1 < std::ssize(layers_) ? recomputed(tape, hidden, layer) : layer(tape, hidden);
+    if (pass.offload != nullptr) pass.offload->leave_layer(tape, i);
   }
   scheduler.enter_next_group();
   if (narrowing_layer < 0) hidden = ops::pick_rows(tape, hidden, pass.read_rows);
@@ -55,15 +58,19 @@ Variable Model::final_hidden(Tape& tape, ShardScheduler& scheduler, std::span<co
   return multiplied(tape, hidden, 1 / config_.multipliers.logits_divisor);
 }
 
-// Whether to run a forward pass now. Under full sharding, all ranks must take part if any rank wants one.
-bool Model::agree_on_pass(bool wanted) const {
-  const bool takes_all = parallel_.sharding == Sharding::full && parallel_.ranks > 1 && device_ != Device::meta;
-  return takes_all ? on_any_rank(wanted) : wanted;
+// Under full sharding, every pass needs the shards of all ranks. So a rank takes part in the other ranks' passes until
+// they want the same kind as it does.
+void Model::wait_for_turn(Turn wanted) const {
+  if (!gathers_weights() || device_ == Device::meta) return;
+  const auto next_turn = [wanted] {
+    return static_cast<Turn>(static_cast<int>(max_over_ranks(static_cast<int>(wanted))));
+  };
+  for (Turn turn = next_turn(); turn != wanted; turn = next_turn()) {
+    Tape tape(turn == Turn::forward_backward);
+    ShardScheduler(groups_, tape).run_idle();
+  }
 }
 
-void Model::join() const {
-  Tape tape(false);
-  while (agree_on_pass(false)) ShardScheduler(groups_, tape).run_idle();
-}
+void Model::join() const { wait_for_turn(Turn::finish); }
 
 }  // namespace spantrain::inline layers

@@ -30,7 +30,7 @@ Variable Model::extend_hidden(Tape& tape, ShardScheduler& scheduler, InferenceSt
   std::vector<Index> read_rows(read_count);
   std::iota(read_rows.begin(), read_rows.end(), count - read_count);
   const Pass pass{.starts = starts, .read_rows = read_rows, .past = state.length, .trace = trace, .rotary = rotary()};
-  Variable hidden = final_hidden(tape, scheduler, tokens, pass, skip_unread_rows, false, &state);
+  Variable hidden = final_hidden(tape, scheduler, tokens, pass, skip_unread_rows, false, state.layers);
   state.length += count;
   if (trace != nullptr) number_layers(*trace, config_.attention_layers());
   return hidden;
@@ -44,7 +44,7 @@ std::vector<float> Model::extend(InferenceState& state, std::span<const Index> t
   if (trace != nullptr) trace->clear();
   if (count == 0) return {};
 
-  agree_on_pass(true);
+  wait_for_turn(Turn::forward);
   Tape tape(false);
   ShardScheduler scheduler(groups_, tape);
   const Variable hidden = extend_hidden(tape, scheduler, state, tokens, logit_rows, skip_unread_rows, trace);
@@ -58,7 +58,7 @@ std::vector<float> Model::extend_scoring(InferenceState& state, std::span<const 
   require_known(tokens);
   require_known(targets);
 
-  agree_on_pass(true);
+  wait_for_turn(Turn::forward);
   Tape tape(false);
   ShardScheduler scheduler(groups_, tape);
   const ops::HeadScores scores = ops::score_head(

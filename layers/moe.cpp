@@ -19,6 +19,14 @@ std::vector<Index> starts_among(Index rows, const Pass& pass) {
   return starts;
 }
 
+// The balance loss counts the choices that a router without bias or groups would make.
+void count_best_scores(const Tensor& logits, Index top_k, std::span<Index> counts) {
+  Tape frozen(false);
+  const Tensor no_bias = Tensor::zeros(1, logits.columns(), DType::fp32, logits.device());
+  const std::vector<Index> loads = ops::route_to_experts(frozen, {logits, nullptr}, no_bias, top_k, {}).loads;
+  for (size_t expert = 0; expert < loads.size(); ++expert) counts[expert] += loads[expert];
+}
+
 }  // namespace
 
 Moe::Moe(const ModelConfig& config, ParameterGroup& group, Index number)
@@ -49,14 +57,21 @@ void Moe::balance_experts(const ExpertStats& stats, double rate) {
   kernels::add(bias_.master, move, bias_.master);
 }
 
-// In the backward pass, so that a recomputed layer counts once.
+// A recomputed layer comes here twice, and must count once.
 void supervise_experts(Tape& tape, const Variable& logits, const ops::ExpertRouting& routing, Index number,
                        const Pass& pass) {
-  ExpertStats& stats = *pass.experts->stats;
-  tape.record([loads = routing.loads, &counted = stats.loads[number]] { counted = loads; });
-  if (pass.experts->balance_scale == 0) return;
-  ops::balance_loss(tape, logits, routing.places.columns(), starts_among(logits.value.rows(), pass),
-                    pass.experts->balance_scale, stats.balance_loss);
+  if (pass.experts == nullptr) return;
+  const ExpertTask& task = *pass.experts;
+  task.stats->loads[number] = routing.loads;
+  if (task.balance_scale == 0) return;
+  const Index top_k = routing.places.columns();
+  std::span<Index> whole_counts;
+  if (task.of_sequence != nullptr) {
+    whole_counts = std::span(task.of_sequence->counts).subspan(number * logits.value.columns(), logits.value.columns());
+    if (!task.of_sequence->complete) count_best_scores(logits.value, top_k, whole_counts);
+  }
+  ops::balance_loss(tape, logits, top_k, starts_among(logits.value.rows(), pass), task.balance_scale,
+                    task.stats->balance_loss, whole_counts);
 }
 
 // Each result replaces its input to save memory: the input has k times as many rows as the layer's, and may not be
@@ -82,7 +97,7 @@ Variable Moe::forward(Tape& tape, const Variable& x, const Pass& pass, OutputRow
   const ops::ExpertRouting routing =
       ops::route_to_experts(tape, logits, bias_.master, config_.top_k,
                             {config_.groups, config_.top_groups, config_.normalise, static_cast<float>(config_.scale)});
-  if (tape.recording()) supervise_experts(tape, logits, routing, number_, pass);
+  supervise_experts(tape, logits, routing, number_, pass);
 
   Variable sorted = ops::pick_rows(tape, to_latent_ ? (*to_latent_)(tape, x) : x, routing.tokens);
   const Variable routed = ops::mix_experts(tape, run_experts(tape, std::move(sorted), routing.loads), routing);

@@ -9,7 +9,7 @@
 
 namespace spantrain::inline layers {
 
-// In training: counts the loads of the model's E layer `number`, and adds its balance loss if the pass asks for that.
+// Outside inference: counts the loads of the model's E layer `number`, and adds any balance loss.
 void supervise_experts(Tape& tape, const Variable& logits, const ops::ExpertRouting& routing, Index number,
                        const Pass& pass);
 

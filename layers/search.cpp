@@ -4,13 +4,14 @@
 #include <cstring>
 
 #include "kernels/collectives/world.h"
+#include "kernels/elementwise/elementwise.h"
 #include "layers/attention_settings.h"
 #include "layers/cache.h"
 
 namespace spantrain::inline layers {
 namespace {
 
-enum PooledTensor : std::uint8_t { kProjected, kBlocks };
+enum PooledTensor : std::uint8_t { kProjected, kBlocks, kPooledTensors };
 
 // Collective, if the parameters are sharded.
 void copy_weights(const Parameter& from, const Parameter& to) {
@@ -33,6 +34,42 @@ Tape& search_tape(Tape& tape, const Pass& pass) { return pass.search_tape != nul
 // An input of the search. If only the search is trained, the input is detached.
 Variable search_input(const Variable& x, const Pass& pass) {
   return pass.search_tape != nullptr ? pass.search_tape->output(x.value) : x;
+}
+
+// The inputs of ops::pooled_search().
+struct PooledTokens {
+  Variable projected;
+  Tensor blocks;
+  std::vector<Range> query_rows;
+};
+
+PooledTokens after_cached_tokens(const Tensor& fresh, Index past, std::span<Tensor> caches) {
+  const Tensor projected = append_rows(caches[kProjected], past, fresh);
+  const Range rows{past, projected.rows()};
+  const Tensor blocks = first_rows(caches[kBlocks], past, rows.end);
+  kernels::clear(blocks.slice_rows(rows));  // the rows of unfinished blocks are saved with a session too
+  return {{projected, nullptr}, blocks, {rows}};
+}
+
+PooledTokens after_earlier_chunks(Tape& tape, const Variable& fresh, const SequenceChunk& chunk, MixerState& state) {
+  const Variable projected = ops::with_earlier_rows(tape, fresh, DType::fp32, chunk, state.carried["projected"]);
+  const Tensor blocks = ops::carried_table(projected.value, chunk, state.carried["blocks"]);
+  const Segments& segments = chunk.segments();
+  if (segments.group.size > 1) {
+    // Every rank needs the blocks of the other ranks' tokens. A search without anchors writes only those.
+    std::vector<ops::QueryPlace> places;
+    for (Index row = segments.all().begin; row < segments.all().end; ++row) places.push_back({row, row});
+    const ops::QueryLayout layout(places, nullptr, 1, blocks.columns(), blocks.device());
+    ops::pooled_search(tape, projected, blocks, layout, {segments.all()}, 1);
+  }
+  return {projected, blocks, segments.own()};
+}
+
+PooledTokens pooled_tokens(Tape& tape, const Variable& fresh, const Pass& pass, MixerState* state) {
+  if (pass.chunk != nullptr) return after_earlier_chunks(tape, fresh, *pass.chunk, *state);
+  if (state != nullptr)
+    return after_cached_tokens(fresh.value, pass.past, std::span(state->tensors).last(kPooledTensors));
+  return {fresh, fresh.value.sibling(fresh.value.rows(), fresh.value.columns()), {Range{0, fresh.value.rows()}}};
 }
 
 // The pooled search of the model's settings, or the one that the tuning reserves for a dense model.
@@ -96,16 +133,14 @@ std::vector<Tensor> Search::start_sequence(Index capacity, Device device) const 
   return {cache(), cache()};
 }
 
-void Search::run_shared(Tape& tape, const Variable& x, const Pass& pass, std::span<Tensor> state) const {
+void Search::run_shared(Tape& tape, const Variable& x, const Pass& pass, MixerState* state) const {
   Tape& learning = search_tape(tape, pass);
-  Variable projected = projections_.front()(learning, search_input(x, pass), DType::fp32);
-  if (!state.empty()) projected = {append_rows(state[kProjected], pass.past, projected.value), nullptr};
-  const Index tokens = projected.value.rows();
-  const Index width = projected.value.columns();
-  const Tensor blocks =
-      state.empty() ? projected.value.sibling(tokens, width) : first_rows(state[kBlocks], pass.past, tokens);
-  const ops::QueryLayout layout(pass.places(OutputRows::all), &settings_.spans, 1, width, x.value.device());
-  pass.search = ops::pooled_search(learning, projected, blocks, layout, settings_.pooled.query_window);
+  const PooledTokens in =
+      pooled_tokens(learning, projections_.front()(learning, search_input(x, pass), DType::fp32), pass, state);
+  const ops::QueryLayout layout(pass.places(OutputRows::all), &settings_.spans, 1, in.blocks.columns(),
+                                x.value.device());
+  pass.search =
+      ops::pooled_search(learning, in.projected, in.blocks, layout, in.query_rows, settings_.pooled.query_window);
   if (!learning.recording()) return;
 
   // A needle is the same for every layer and head, so its loss is computed here, once.

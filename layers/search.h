@@ -26,9 +26,9 @@ class Search {
   std::vector<Tensor> start_sequence(Index capacity, Device device) const;
 
   bool runs_shared() const { return pooled_ && !projections_.empty() && settings_.has_router(); }
-  // Runs the shared search, and stores the result in pass.search. x [rows, hidden] is the layer's normalised input;
-  // `state` is empty in training.
-  void run_shared(Tape& tape, const Variable& x, const Pass& pass, std::span<Tensor> state) const;
+  // Runs the shared search, and stores the result in pass.search. x [rows, hidden] is the layer's normalised input.
+  // In inference, the search's tensors are the last of `state`.
+  void run_shared(Tape& tape, const Variable& x, const Pass& pass, MixerState* state) const;
 
   // The inputs of route(), for the rows that have a query.
   struct Queries {

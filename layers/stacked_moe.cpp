@@ -49,7 +49,7 @@ Variable StackedMoe::forward(Tape& tape, const Variable& x, const Pass& pass, Ou
   if (x.value.rows() == 0) return shared_(tape, x);
   const Variable logits = router_(tape, x, DType::fp32);
   const ops::ExpertRouting routing = ops::route_to_experts(tape, logits, {}, config_.top_k, {.softmax = true});
-  if (tape.recording()) supervise_experts(tape, logits, routing, number_, pass);
+  supervise_experts(tape, logits, routing, number_, pass);
 
   // Each result replaces its input to save memory: the input has k times as many rows as the layer's.
   Variable sorted = ops::pick_rows(tape, x, routing.tokens);

@@ -97,14 +97,27 @@ TEST_CASE("pooled_search") {
                                        on.input(search.places), on.input(cells_table(shape.settings, shape.lengths)),
                                        shape.query_window,      shape.settings.dense_below};
         const View scores = on.output("scores", search.scores);
+        const auto up_to = [&](Range rows) {
+          return kernels::PooledInputs{in.tokens.slice_rows({0, rows.end}),
+                                       in.blocks.slice_rows({0, rows.end}),
+                                       in.places.slice_rows(rows),
+                                       in.cells,
+                                       in.query_window,
+                                       in.dense_below};
+        };
         // As in prefill and decoding: pieces of 1, 2, 3, ... tokens, each of which sees only the tokens so far.
         for (Range rows{0, in_pieces ? 1 : search.rows}; !rows.empty();
              rows = {rows.end, std::min(rows.end + rows.size() + 1, search.rows)}) {
-          kernels::pooled_search_forward({in.tokens.slice_rows({0, rows.end}), in.blocks.slice_rows({0, rows.end}),
-                                          in.places.slice_rows(rows), in.cells, in.query_window, in.dense_below},
-                                         scores.slice_rows(rows));
+          kernels::pooled_search_forward(up_to(rows), scores.slice_rows(rows));
         }
-        kernels::pooled_search_backward(in, on.input(d_scores), on.added_to("d_tokens", trial.gradient(search.tokens)));
+        const View slopes = on.input(d_scores);
+        const View d_tokens = on.added_to("d_tokens", trial.gradient(search.tokens));
+        // As in chunked training, which has one sequence at a time.
+        const Index piece = in_pieces && shape.lengths.size() == 1 ? 13 : search.rows;
+        for (Index end = search.rows; end > 0; end -= piece) {
+          const Range rows{std::max<Index>(end - piece, 0), end};
+          kernels::pooled_search_backward(up_to(rows), slopes.slice_rows(rows), d_tokens.slice_rows({0, end}));
+        }
       });
     }
   });
@@ -289,8 +302,9 @@ TEST_CASE("heads that share a search, with sinks and a query for each range, agr
         inputs.emplace_back(tape.output(tensor_on(device, *values)), values);
       const auto input = [&](Index i) { return inputs[i].first; };
       const ops::QueryLayout layout(places, &shape.settings, kHeads, kSize, device);
-      const ops::SharedSearch shared = ops::pooled_search(
-          tape, input(0), input(0).value.sibling(search.rows, shape.width), layout, shape.query_window);
+      const ops::SharedSearch shared =
+          ops::pooled_search(tape, input(0), input(0).value.sibling(search.rows, shape.width), layout,
+                             {Range{0, search.rows}}, shape.query_window);
       RouterStats stats;
       const RouterTask task{RouterLoss::distill, 1, 1, {}, &stats};
       ops::router_loss(tape, shared, input(3).value, input(2).value, layout, judged, task);
