@@ -22,6 +22,10 @@ def cell(command: list[str | Path], length: str, ranks: int) -> str:
     plan = json.loads(result.stdout)
     stage = plan["stages"][0]
     choices = plan["sharding"] + (", recompute" if stage["recompute"] else "")
+    if stage["context_parallel"] > 1:
+        choices += f", context_parallel {stage['context_parallel']}"
+    if stage["chunk"]:
+        choices += f", chunk {stage['chunk']}"
     return f"{stage['peak_bytes'] / GIB:.0f} GiB: {choices if stage['fits'] else 'does not fit'}"
 
 

@@ -18,18 +18,19 @@ void bench_step(const BenchOptions& options, Device device) {
   Recipe recipe = load_recipe(options.recipe.empty() ? "demo" : options.recipe, options.engine.sets);
   Stage stage = last_stage(recipe);
   stage.length = stage.min_length = options.length;
-  stage.batch = world().size;
+  stage.batch = ceil_div(world().size, stage.context_parallel.value_or(1));
   stage.micro_batch = 1;
   stage.data.validation.clear();
   recipe.stages = {stage};
   recipe.eval.reset();
   const Inputs inputs = open_inputs(recipe);
-  const Plan plan = make_plan(recipe, inputs.start.config, inputs.sources, memory_budget(device), world().size);
+  Plan plan = make_plan(recipe, inputs.start.config, inputs.sources, memory_budget(device), world().size);
   if (!plan.fits(0)) throw InputError("{}", explain_misfit(recipe, plan, 0));
 
-  Trainer trainer(recipe, inputs.start, device, agreed_sharding(plan));
-  trainer.enter_stage(0, plan.stages[0].recompute);
-  const StepData data = StepQueue(*inputs.sources[0], recipe, 0, {}).next();
+  agree_among_ranks(plan);
+  Trainer trainer(recipe, inputs.start, device, plan.sharding);
+  trainer.enter_stage(0, plan.stages[0].recompute, plan.stages[0].split);
+  const StepData data = StepQueue(*inputs.sources[0], recipe, 0, {}, plan.stages[0].split.context_parallel).next();
   Index tokens = 0;
   double best = INFINITY;
   wait_for(device);

@@ -68,10 +68,11 @@ void print_json(const Plan& plan, const DiskUse& disk_bytes, const std::string& 
   std::vector<std::string> stages;
   for (Index number = 0; number < std::ssize(plan.stages); ++number) {
     const StagePlan& stage = plan.stages[number];
-    stages.push_back(fmt::format(
-        R"({{"tokens": {:.0f}, "flops": {:.0f}, "peak_bytes": {}, "at_peak": {}, "recompute": {}, "fits": {}}})",
-        stage.tokens, stage.flops, stage.memory.peak, json_by_purpose(stage.memory), stage.recompute,
-        plan.fits(number)));
+    stages.push_back(
+        fmt::format(R"({{"tokens": {:.0f}, "flops": {:.0f}, "peak_bytes": {}, "at_peak": {}, "recompute": {}, )"
+                    R"("chunk": {}, "context_parallel": {}, "fits": {}}})",
+                    stage.tokens, stage.flops, stage.memory.peak, json_by_purpose(stage.memory), stage.recompute,
+                    stage.split.chunk, stage.split.context_parallel, plan.fits(number)));
   }
   fmt::print(
       "{{\"parameters\": {}, \"trained_parameters\": {}, \"memory_bytes\": {}, \"ranks\": {}, \"sharding\": \"{}\", "
@@ -92,8 +93,8 @@ void print_table(const Recipe& recipe, const Plan& plan) {
   for (Index number = 0; number < std::ssize(plan.stages); ++number) {
     const Stage& settings = recipe.stages[number];
     const StagePlan& stage = plan.stages[number];
-    const std::string remarks =
-        std::string(stage.recompute ? "  recompute" : "") + (plan.fits(number) ? "" : "  does not fit");
+    const std::string choices = describe_choices(stage);
+    const std::string remarks = (choices.empty() ? "" : "  " + choices) + (plan.fits(number) ? "" : "  does not fit");
     fmt::print(kRow, stage_label(recipe, number), format_length(settings.length), settings.batch, settings.steps,
                format_count(stage.tokens), format_count(stage.flops), format_bytes(stage.memory.peak), remarks);
     steps += settings.steps;

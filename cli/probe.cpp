@@ -110,6 +110,7 @@ void run_probe(const ProbeOptions& options) {
   step.loss_scale = 1 / static_cast<double>(input.positions.size());
   step.skip_unread_rows = opened.settings.skip_unread_rows;
   step.recompute = opened.settings.recompute == Recompute::on;
+  step.split = {.chunk = opened.settings.chunk.value_or(0), .offload = opened.settings.offload};
   step.keep_logits = true;
   model.allocate_gradients();
   const ProbeOutput output = forward_backward(model, input, step);

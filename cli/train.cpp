@@ -80,7 +80,7 @@ Job prepare(const TrainOptions& options, const RunFolder& folder, std::optional<
 }
 
 // Each rank has read the inputs and planned its memory separately. This checks that their inputs match, and picks one
-// sharding for all.
+// plan for all.
 void agree_on(Job& job) {
   if (world().size == 1) return;
   std::string view = fmt::format("{}\n{}", job.state.cursor.step, recipe_text(job.state.recipe));
@@ -91,7 +91,7 @@ void agree_on(Job& job) {
             "its recipe, input files or checkpoint differ from rank 0's; give every rank the same command, and keep "
             "the inputs and --out on a file system that all share");
   });
-  job.plan.sharding = agreed_sharding(job.plan);
+  agree_among_ranks(job.plan);
   join_devices(job.device);
 }
 

@@ -118,7 +118,8 @@ Values binding_values(const Stage& stage, bool may_end_anew) {
     const std::string& key = entry.first;
     const bool is_end = key == "steps" || key.starts_with("until.");
     const bool is_path = files.contains(key) || key.starts_with("data.file") || key == "data.validation";
-    return key == "name" || key == "micro_batch" || is_path || (may_end_anew && is_end);
+    const bool only_rounds = key == "micro_batch" || key == "chunk" || key == "context_parallel";
+    return key == "name" || only_rounds || is_path || (may_end_anew && is_end);
   });
   if (stage.min_length == stage.length) values.erase("min_length");
   std::vector<std::string> weights;

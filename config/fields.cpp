@@ -172,6 +172,15 @@ Field count_field(std::string key, Index& value, Index least) {
           [&value] { return Node::plain(std::to_string(value)); }};
 }
 
+Field count_or_auto_field(std::string key, std::optional<Index>& value, Index least) {
+  const auto read = [&value, least](const Node& node) {
+    if (node.text == "auto") return value.reset();
+    if (!parse_number(node.text)) expected(node, fmt::format("auto, or a whole number of {} or more", least));
+    value = read_count(node, least);
+  };
+  return {std::move(key), read, [&value] { return Node::plain(value ? std::to_string(*value) : "auto"); }};
+}
+
 Field seed_field(std::string key, std::uint64_t& value) {
   const auto read = [&value](const Node& node) {
     const auto seed = parse_whole_text<std::uint64_t>(node.text);

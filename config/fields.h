@@ -62,6 +62,8 @@ std::filesystem::path read_path_or_hub_name(const Node& node);
 Field number_field(std::string key, double& value, Bounds bounds);
 Field number_field(std::string key, std::optional<double>& value, Bounds bounds);
 Field count_field(std::string key, Index& value, Index least);
+// `auto` leaves the value empty.
+Field count_or_auto_field(std::string key, std::optional<Index>& value, Index least);
 Field seed_field(std::string key, std::uint64_t& value);
 Field boolean_field(std::string key, bool& value);
 Field path_field(std::string key, std::filesystem::path& value);

@@ -42,6 +42,7 @@ Fields recipe_fields(Recipe& recipe) {
   Fields fields = {model_field(recipe), tokenizer_field(recipe.tokenizer)};
   for (Field& field : model_settings_fields(recipe)) fields.push_back(std::move(field));
   fields.push_back(sharding_field(recipe.sharding));
+  fields.push_back(count_or_auto_field("context_parallel", recipe.context_parallel, 1));
   fields.push_back(optimizer_field(recipe.optimizer));
   fields.push_back(moe_field(recipe.moe));
   fields.push_back(stages_field(recipe));

@@ -59,7 +59,8 @@ struct Until {
   Index min_steps = 0;
 };
 
-// Its attention, data, optimizer and moe are the recipe's, with the stage's overrides applied.
+// Its chunk, context_parallel, attention, data, optimizer and moe are the recipe's, with the stage's overrides
+// applied.
 struct Stage {
   std::string name;
   Index length = 0;
@@ -68,6 +69,8 @@ struct Stage {
   double epochs = 0;  // above 0 until load_recipe() has counted the rows and set `steps`
   Index batch = 1;
   Index micro_batch = 1;
+  std::optional<Index> chunk;
+  std::optional<Index> context_parallel;
   std::optional<Until> until;
   AttentionRecipe attention;
   DataSettings data;
@@ -117,6 +120,8 @@ struct EvalRecipe {
 struct ModelSettings {
   std::uint64_t seed = 1;
   Recompute recompute = Recompute::automatic;
+  std::optional<Index> chunk;  // empty for `auto`, and 0 for none
+  bool offload = false;
   bool skip_unread_rows = true;
   Tuning tuning;  // precision, freeze and lora
   AttentionRecipe attention;
@@ -129,7 +134,8 @@ struct Recipe : ModelSettings {
   std::string model_json;
   ModelConfig model;  // parsed from model_json
   std::filesystem::path tokenizer;
-  std::optional<Sharding> sharding;  // empty for `auto`
+  std::optional<Sharding> sharding;       // empty for `auto`
+  std::optional<Index> context_parallel;  // likewise
   OptimizerRecipe optimizer;
   MoeRecipe moe;
   std::vector<Stage> stages;

@@ -115,9 +115,10 @@ Fields tuning_fields(Tuning& tuning) {
 Fields model_settings_fields(ModelSettings& settings) {
   Fields fields = tuning_fields(settings.tuning);
   fields.insert(fields.begin(), seed_field("seed", settings.seed));
-  fields.insert(fields.end(),
-                {recompute_field(settings.recompute), boolean_field("skip_unread_rows", settings.skip_unread_rows),
-                 attention_field(settings.attention), data_field(settings.data)});
+  fields.insert(fields.end(), {recompute_field(settings.recompute), count_or_auto_field("chunk", settings.chunk, 0),
+                               boolean_field("offload", settings.offload),
+                               boolean_field("skip_unread_rows", settings.skip_unread_rows),
+                               attention_field(settings.attention), data_field(settings.data)});
   return fields;
 }
 

@@ -75,6 +75,8 @@ Fields stage_fields(Stage& stage) {
           epochs_field(stage.epochs),
           count_field("batch", stage.batch, 1),
           count_field("micro_batch", stage.micro_batch, 1),
+          count_or_auto_field("chunk", stage.chunk, 0),
+          count_or_auto_field("context_parallel", stage.context_parallel, 1),
           until_field(stage.until),
           attention_field(stage.attention),
           data_field(stage.data),
@@ -85,6 +87,8 @@ Fields stage_fields(Stage& stage) {
 // A stage that overrides nothing.
 Stage inherited(const Recipe& recipe) {
   Stage stage;
+  stage.chunk = recipe.chunk;
+  stage.context_parallel = recipe.context_parallel;
   stage.attention = recipe.attention;
   stage.data = recipe.data;
   stage.optimizer = recipe.optimizer;
@@ -160,7 +164,9 @@ Node write_stage(const Stage& stage, const Recipe& recipe) {
       return flow_text(child) == flow_text(*std::ranges::find(outer->children, child.key, &Node::key));
     });
   }
-  std::erase_if(node.children, [&stage](const Node& child) {
+  std::erase_if(node.children, [&stage, &recipe](const Node& child) {
+    if (child.key == "chunk") return stage.chunk == recipe.chunk;
+    if (child.key == "context_parallel") return stage.context_parallel == recipe.context_parallel;
     if (child.key == "min_length") return stage.min_length == stage.length;
     return !child.is(Node::Kind::scalar) && child.children.empty();
   });

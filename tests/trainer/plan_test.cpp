@@ -23,7 +23,8 @@ constexpr const char* kPlannedModel = R"({hybrid_override_pattern: "ME*-ME*-", h
 
 Recipe planned_recipe(const std::string& keys) {
   return parse_stored_recipe(
-      fmt::format("model: {}\nstages: [{{length: 256, steps: 1, batch: 4}}]\n{}", kPlannedModel, keys), "test");
+      fmt::format("model: {}\nstages: [{{length: 256, steps: 1, batch: 4, chunk: 0}}]\n{}", kPlannedModel, keys),
+      "test");
 }
 
 Plan plan_with(const std::string& keys, int ranks, Index budget = Index{1} << 40) {
@@ -87,14 +88,50 @@ TEST_CASE_FIXTURE(testing::Project, "plan estimates traffic, idle ranks and time
   CHECK(testing::run_program({"plan", "demo", "--tflops=0"}).status == 2);
 }
 
+StagePlan long_stage(const std::string& keys, int ranks, Index batch, Index budget = Index{1} << 40) {
+  const Recipe recipe = parse_stored_recipe(
+      fmt::format("model: {}\nstages: [{{length: 8k, steps: 1, batch: {}}}]\n{}", kPlannedModel, batch, keys), "test");
+  const std::shared_ptr<const SampleSource> no_source;
+  return make_plan(recipe, recipe.model, {&no_source, 1}, budget, ranks).stages[0];
+}
+
+TEST_CASE("auto divides a sequence only where nothing else fits: among ranks first, and then into chunks") {
+  const Index alone = long_stage("recompute: true", 1, 1).memory.peak;
+  CHECK(describe_choices(long_stage("", 1, 1, alone)) == "recompute");
+  const StagePlan chunked = long_stage("", 1, 1, alone - 1);
+  CHECK(chunked.split.chunk >= 2048);
+  CHECK(chunked.memory.peak < alone);
+  CHECK(long_stage("chunk: 0", 1, 1, alone - 1).memory.peak == alone);
+
+  const Index sharded = long_stage("recompute: true\nsharding: full", 2, 2).memory.peak;
+  CHECK(describe_choices(long_stage("", 2, 2, sharded)) == "recompute");
+  const StagePlan shared = long_stage("", 2, 2, sharded - 1);
+  CHECK(shared.split.context_parallel == 2);
+  CHECK(shared.split.chunk == 0);
+  CHECK(long_stage("context_parallel: 1", 2, 2, sharded - 1).split.chunk > 0);
+}
+
+TEST_CASE("auto gives idle ranks a part in a stage that is divided anyway, and a group must divide the ranks") {
+  CHECK(long_stage("", 8, 2).split.context_parallel == 1);
+  CHECK(long_stage("", 8, 2, long_stage("recompute: true\nsharding: full", 8, 2).memory.peak - 1)
+            .split.context_parallel == 4);
+  CHECK(long_stage("chunk: 1k", 8, 8).split.context_parallel == 1);
+  CHECK(long_stage("chunk: 1k", 8, 2).split.context_parallel == 4);
+  CHECK(long_stage("chunk: 1k", 64, 1).split.context_parallel == 16);
+  CHECK(long_stage("chunk: 1k\ncontext_parallel: 1", 8, 2).split.context_parallel == 1);
+  CHECK_THROWS_WITH_AS(long_stage("context_parallel: 3", 8, 2), doctest::Contains("does not divide"), InputError);
+}
+
 TEST_CASE_FIXTURE(testing::Project, "plan is within 10% of the measured peak") {
   Words settings;
   SUBCASE("fp32") { settings = {"recompute=false"}; }
   SUBCASE("bf16, recompute") { settings = {"precision=bf16", "recompute=true"}; }
+  SUBCASE("chunks") { settings = {"chunk=200"}; }
   SUBCASE("two ranks") {
     if (!testing::can_launch_ranks()) return;
     ranks = 2;
     SUBCASE("bf16") { settings = {"sharding=none", "precision=bf16"}; }
+    SUBCASE("shared sequences") { settings = {"context_parallel=2"}; }
     SUBCASE("optimizer") { settings = {"sharding=optimizer"}; }
     SUBCASE("full, bf16, recompute") { settings = {"sharding=full", "precision=bf16", "recompute=true"}; }
   }

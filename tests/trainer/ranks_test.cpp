@@ -99,6 +99,24 @@ TEST_CASE_FIXTURE(RanksProject, "a run that goes from 2 to 1 to 3 ranks follows 
   check_logs(on_one_rank(), {"expert_load"}, 0.01);  // rounding may break a token's tie the other way
 }
 
+// With full sharding, a group that has no sequence left must keep serving the chunks of the other.
+TEST_CASE_FIXTURE(RanksProject, "chunks and shared sequences, changed at each resume, follow the unbroken run") {
+  if (!testing::can_launch_ranks()) return;
+  const std::tuple<int, Index, Words> jobs[] = {
+      {4, 2, {"--set=context_parallel=2", "--set=chunk=70", "--set=sharding=full"}},
+      {0, 3, {"--set=chunk=111"}},
+      {2, 5, {"--set=context_parallel=2", "--set=sharding=optimizer", "--set=recompute=true"}},
+      {3, kRanksSteps, {"--set=chunk=150", "--set=sharding=full"}}};
+  for (const auto& [count, last_step, flags] : jobs) {
+    ranks = count;
+    train(flags + Words{"--resume", "--stop-after", std::to_string(last_step)});
+  }
+  CHECK(relative_error(exported(), on_one_rank().exported()) < 1e-5);
+  check_logs(on_one_rank(),
+             {"tokens", "loss", "router_loss", "balance_loss", "validation_loss", "grad_norm", "accuracy", "hit_rate"},
+             1e-5);
+}
+
 // bf16 magnifies a difference in the order of sums from step to step. But with one micro-batch a rank, all modes add
 // in the same order.
 TEST_CASE("in bf16, with adapters, frozen weights and trained ones, the sharding changes no bit") {

@@ -300,7 +300,7 @@ TEST_CASE("a non-finite step is skipped without a trace, and several in a row ar
 }
 
 TEST_CASE("the estimate is within a tenth of the real peak, and recompute is chosen only if needed") {
-  const std::string stages = "[{length: 1k, steps: 1, batch: 4, micro_batch: 2}]";
+  const std::string stages = "[{length: 1k, steps: 1, batch: 4, micro_batch: 2, chunk: 0}]";
   const Recipe recipe = recipe_with(stages);
   const std::vector<std::shared_ptr<const SampleSource>> sources = {std::make_shared<RandomSamples>()};
   const Plan roomy = make_plan(recipe, recipe.model, sources, Index{1} << 40);

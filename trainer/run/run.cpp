@@ -27,7 +27,7 @@ RunContext Run::resume() {
   // These keep their files open, and a pruned checkpoint must give its space back.
   job_.inputs.start.weights.clear();
   job_.moments.clear();
-  trainer_.enter_stage(cursor().step > 0 ? cursor().stage : next_stage(recipe_, cursor()).value_or(0), false);
+  enter_stage(cursor().step > 0 ? cursor().stage : next_stage(recipe_, cursor()).value_or(0));
   return {job_, folder_, trainer_, deadline_, log_ ? &*log_ : nullptr};
 }
 
@@ -42,17 +42,22 @@ bool Run::work() {
   return going && results_.finish();
 }
 
+void Run::enter_stage(Index stage) {
+  trainer_.enter_stage(stage, job_.plan.stages[stage].recompute, job_.plan.stages[stage].split);
+}
+
 // Returns whether the stage came to its end.
 bool Run::train_stage(Index stage) {
   announce_stage(stage);
   on_first_rank_alone([this] { folder_.results().retire_all(); });  // in case a finished run is extended
-  trainer_.enter_stage(stage, job_.plan.stages[stage].recompute);
-  StepQueue queue(*job_.inputs.sources[stage], recipe_, stage, cursor());
+  enter_stage(stage);
+  StepQueue queue(*job_.inputs.sources[stage], recipe_, stage, cursor(),
+                  job_.plan.stages[stage].split.context_parallel);
   Progress progress(recipe_, job_.plan);
   do {
     const std::optional<StepReport> report = take_step(queue);
     if (!report) {
-      trainer_.enter_stage(cursor().stage, false);  // a checkpoint has the attention of its last step
+      enter_stage(cursor().stage);  // a checkpoint has the attention of its last step
       return false;
     }
     record(*report, progress);
@@ -107,11 +112,12 @@ void Run::record(const StepReport& report, Progress& progress) {
 void Run::announce_stage(Index stage) const {
   const Stage& settings = recipe_.stages[stage];
   const StagePlan& plan = job_.plan.stages[stage];
+  const std::string choices = describe_choices(plan);
   tell(fmt::format("{}: {}{} step{} of {} x {} tokens, {} attention, {}{}", stage_label(recipe_, stage),
                    settings.until ? "up to " : "", settings.steps, settings.steps == 1 ? "" : "s", settings.batch,
                    format_length(settings.length),
                    settings.attention.settings.kind == AttentionKind::dense ? "dense" : "Superlinear",
-                   format_bytes(plan.memory.peak), plan.recompute ? " with recompute" : ""));
+                   format_bytes(plan.memory.peak), choices.empty() ? "" : " with " + choices));
 }
 
 // Reports on the steps that this job did in the stage, whether or not the stage is finished.

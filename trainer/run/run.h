@@ -21,6 +21,7 @@ class Run {
 
  private:
   RunContext resume();
+  void enter_stage(Index stage);
   bool train_stage(Index stage);
   std::optional<StepReport> take_step(StepQueue& queue);
   void record(const StepReport& report, Progress& progress);

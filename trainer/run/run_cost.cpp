@@ -8,23 +8,38 @@ namespace spantrain::inline run {
 namespace {
 
 // The sequences of the rank that has the most.
-Index most_sequences(const Stage& stage, const Plan& plan) { return ceil_div(stage.batch, plan.ranks); }
+Index most_sequences(const Stage& stage, const SequenceSplit& split, const Plan& plan) {
+  return ceil_div(stage.batch, plan.ranks / split.context_parallel);
+}
+
+// Of a sequence of full length.
+Index chunk_count(const Stage& stage, const SequenceSplit& split) {
+  return split.chunk > 0 ? ceil_div(stage.length, split.chunk * split.context_parallel) : 1;
+}
 
 // That rank's share of a step's work.
-double busiest_share(const Stage& stage, const Plan& plan) {
-  return static_cast<double>(most_sequences(stage, plan)) / static_cast<double>(stage.batch);
+double busiest_share(const Stage& stage, const SequenceSplit& split, const Plan& plan) {
+  return static_cast<double>(most_sequences(stage, split, plan)) /
+         static_cast<double>(stage.batch * split.context_parallel);
 }
 
 // An all-gather or a reduce-scatter sends all of a buffer but the rank's own part, and an all-reduce is one of each.
-double step_traffic(const Recipe& recipe, const Stage& stage, const Plan& plan) {
+double step_traffic(const Recipe& recipe, const Stage& stage, const SequenceSplit& split, const Plan& plan) {
   const auto weight = static_cast<double>(size_of(recipe.tuning.precision));
   const auto trained = static_cast<double>(plan.trained_parameters);
   const double gradients = trained * sizeof(float);
   const double others = 1 - 1.0 / plan.ranks;
   if (plan.sharding == Sharding::none) return others * 2 * gradients;
   if (plan.sharding == Sharding::optimizer) return others * (gradients + trained * weight);
-  const auto passes = static_cast<double>(ceil_div(most_sequences(stage, plan), stage.micro_batch));
-  return others * passes * (2 * static_cast<double>(plan.parameters) * weight + gradients);
+  const Index sequences = most_sequences(stage, split, plan);
+  const Index chunks = chunk_count(stage, split);
+  Index together =
+      split.chunk > 0 ? std::clamp<Index>(split.chunk / stage.length, 1, stage.micro_batch) : stage.micro_batch;
+  if (split.context_parallel > 1) together = 1;
+  const auto passes = static_cast<double>(ceil_div(sequences, together) * chunks);
+  const auto forward_passes = static_cast<double>(sequences * (chunks - 1));
+  const double weights = static_cast<double>(plan.parameters) * weight;
+  return others * (passes * (2 * weights + gradients) + forward_passes * weights);
 }
 
 }  // namespace
@@ -48,7 +63,8 @@ DiskUse disk_use(const Recipe& recipe, const Plan& plan) {
 double least_seconds(const Recipe& recipe, const Plan& plan, double flops_per_second) {
   double seconds = 0;
   for (std::size_t number = 0; number < plan.stages.size(); ++number)
-    seconds += busiest_share(recipe.stages[number], plan) * plan.stages[number].flops / flops_per_second;
+    seconds += busiest_share(recipe.stages[number], plan.stages[number].split, plan) * plan.stages[number].flops /
+               flops_per_second;
   return seconds;
 }
 
@@ -59,10 +75,14 @@ RunCost estimate_cost(const Recipe& recipe, const Plan& plan, const DiskUse& dis
     const Stage& stage = recipe.stages[number];
     StageCost& stage_cost = cost.stages.emplace_back();
     if (stage.steps == 0) continue;
-    const double share = busiest_share(stage, plan);
-    // Forward and backward count as three forward passes, and activation checkpointing adds a fourth.
-    const double flops = share * plan.stages[number].flops * (plan.stages[number].recompute ? 4.0 / 3 : 1);
-    stage_cost.step_traffic = step_traffic(recipe, stage, plan);
+    const SequenceSplit& split = plan.stages[number].split;
+    const double share = busiest_share(stage, split, plan);
+    // Forward and backward count as three forward passes. Activation checkpointing adds one, and so do all chunks but
+    // the last.
+    const double repeated =
+        (plan.stages[number].recompute ? 1 : 0) + 1 - 1 / static_cast<double>(chunk_count(stage, split));
+    const double flops = share * plan.stages[number].flops * (3 + repeated) / 3;
+    stage_cost.step_traffic = step_traffic(recipe, stage, split, plan);
     stage_cost.idle_share = std::max(0.0, 1 - 1 / (share * plan.ranks));
     stage_cost.seconds =
         flops / rates.flops + static_cast<double>(stage.steps) * stage_cost.step_traffic / rates.network;

@@ -46,10 +46,12 @@ StepData make_step_data(const SampleSource& source, const Stage& stage, std::uin
   return data;
 }
 
-StepQueue::StepQueue(const SampleSource& source, const Recipe& recipe, Index stage, const Cursor& cursor) {
+StepQueue::StepQueue(const SampleSource& source, const Recipe& recipe, Index stage, const Cursor& cursor,
+                     int context_parallel) {
   const Stage& settings = recipe.stages[stage];
-  const auto make = [&source, &settings, seed = recipe.seed, first = cursor.samples](Index step) {
-    return make_step_data(source, settings, seed, first + step * settings.batch);
+  const World groups{.rank = world().rank / context_parallel, .size = world().size / context_parallel};
+  const auto make = [&source, &settings, groups, seed = recipe.seed, first = cursor.samples](Index step) {
+    return make_step_data(source, settings, seed, first + step * settings.batch, groups);
   };
   const Index steps = settings.steps - cursor.steps_done_in(stage);
   thread_ = std::jthread([this, make, steps](const std::stop_token& stop) { produce(stop, make, steps); });

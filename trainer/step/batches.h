@@ -35,8 +35,9 @@ StepData make_step_data(const SampleSource& source, const Stage& stage, std::uin
 // Makes the data of a stage's remaining steps on a thread of its own, which sleeps while it is far enough ahead.
 class StepQueue {
  public:
-  // `source` and `recipe` must outlive the queue.
-  StepQueue(const SampleSource& source, const Recipe& recipe, Index stage, const Cursor& cursor);
+  // `source` and `recipe` must outlive the queue. Each `context_parallel` consecutive ranks get the same data.
+  StepQueue(const SampleSource& source, const Recipe& recipe, Index stage, const Cursor& cursor,
+            int context_parallel = 1);
 
   // Returns the next step's data, or rethrows the error from building it.
   StepData next();

@@ -2,10 +2,14 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <map>
+#include <numeric>
 
 #include "core/text.h"
+#include "core/units.h"
 #include "trainer/step/flops.h"
+#include "trainer/step/memory_choices.h"
 #include "trainer/step/trainer.h"
 
 namespace spantrain::inline step {
@@ -66,11 +70,6 @@ SampleShape shape_of_rows(const SampleSource* source, const Stage& stage) {
   return {longest, most, std::lround(supervised / tokens * static_cast<double>(mean_length(stage)))};
 }
 
-// Of the first rank, which has the most sequences.
-Index largest_micro_batch(const Stage& stage, int ranks) {
-  return std::min(stage.micro_batch, ceil_div(stage.batch, ranks));
-}
-
 Batch largest_batch(Index sequences, const SampleShape& shape) {
   TrainingSample sample{std::vector<Index>(shape.longest), {}};
   for (Index position = shape.longest - shape.most_supervised; position < shape.longest; ++position)
@@ -99,35 +98,36 @@ class DryRun {
 
   bool has_room_for_a_step() const { return memory_use(Device::meta).current < budget_; }
 
-  // With recompute if the recipe asks for it, or allows it and the stage needs it.
-  void plan_memory(const Stage& stage, const SampleShape& shape, StagePlan& plan) {
-    plan.recompute = recipe_.recompute == Recompute::on;
-    plan.memory = step(stage, shape, plan.recompute);
-    if (recipe_.recompute == Recompute::automatic && plan.memory.peak > budget_) {
-      const MemoryUse lighter = step(stage, shape, true);
-      plan.recompute = lighter.peak < plan.memory.peak;
-      if (plan.recompute) plan.memory = lighter;
+  // Tries the choices until one fits. `plan` keeps whichever has needed least memory so far.
+  void plan_memory(const Stage& stage, const SampleShape& shape, std::span<const MemoryChoice> choices,
+                   StagePlan& plan) {
+    for (const MemoryChoice& choice : choices) {
+      if (plan.memory.peak > 0 && plan.memory.peak <= budget_) return;
+      const StepOptions options = step_options(recipe_, stage, choice.recompute, choice.split);
+      const MemoryUse training = step(stage, shape, options);
+      const MemoryUse validating =
+          shape.validation.used() > 0 ? validate(stage, shape.validation, options) : MemoryUse();
+      if (plan.memory.peak > 0 && std::max(training.peak, validating.peak) >= plan.memory.peak) continue;
+      plan.recompute = choice.recompute;
+      plan.split = choice.split;
+      plan.peak_is_validation = validating.peak > training.peak;
+      plan.memory = plan.peak_is_validation ? validating : training;
     }
-    if (shape.validation.used() == 0) return;
-    const MemoryUse validating = validate(stage, shape.validation);
-    plan.peak_is_validation = validating.peak > plan.memory.peak;
-    if (plan.peak_is_validation) plan.memory = validating;
   }
 
  private:
-  MemoryUse validate(const Stage& stage, const RowCounts& rows) {
+  MemoryUse validate(const Stage& stage, const RowCounts& rows, const StepOptions& options) {
     const Index longest = std::min(rows.longest, stage.length);
     reset_peak_memory(Device::meta);
     model_.forward(largest_batch(std::min(stage.micro_batch, rows.used()), {longest, longest - 1}),
-                   {.skip_unread_rows = recipe_.skip_unread_rows});
+                   {.skip_unread_rows = options.skip_unread_rows, .split = options.split});
     return memory_use(Device::meta);
   }
 
-  MemoryUse step(const Stage& stage, const SampleShape& shape, bool recompute) {
+  MemoryUse step(const Stage& stage, const SampleShape& shape, const StepOptions& options) {
     model_.set_attention(stage.attention.settings, recipe_.seed);
     reset_peak_memory(Device::meta);
-    model_.forward_backward(largest_batch(largest_micro_batch(stage, ranks_), shape),
-                            step_options(recipe_, stage, recompute));
+    model_.forward_backward(largest_batch(largest_micro_batch(stage, ranks_, options.split), shape), options);
     // AdamW takes no memory of its own.
     if (stage.optimizer.kind == OptimizerKind::muon) optimizer_.update(stage.optimizer, stage.optimizer.lr, 0);
     return memory_use(Device::meta);
@@ -194,7 +194,8 @@ class Planner {
         model, [](const Parameter& p) { return p.role != ParameterRole::adapter && p.role != ParameterRole::buffer; });
   }
 
-  // With `must_fit`, gives up as early as it can: late stages tend to be the largest.
+  // With `must_fit`, it tries only the usual choices, and gives up as early as it can: late stages tend to be the
+  // largest.
   std::optional<Plan> dry_run(ParallelConfig parallel, bool must_fit) const {
     DryRun trial(recipe_, config_, parallel, plan_.budget);
     if (must_fit && !trial.has_room_for_a_step()) return {};
@@ -203,8 +204,11 @@ class Planner {
     plan.sharding = parallel.sharding;
     for (auto entry = shapes_.rbegin(); entry != shapes_.rend(); ++entry) {
       const auto& [number, shape] = *entry;
-      trial.plan_memory(recipe_.stages[number], shape, plan.stages[number]);
+      const Stage& stage = recipe_.stages[number];
+      trial.plan_memory(stage, shape, usual_choices(recipe_, number, parallel.ranks), plan.stages[number]);
       if (must_fit && !plan.fits(number)) return {};
+      if (trial.has_room_for_a_step())
+        trial.plan_memory(stage, shape, further_choices(recipe_, number, parallel.ranks), plan.stages[number]);
     }
     return plan;
   }
@@ -212,12 +216,15 @@ class Planner {
   std::optional<Plan> fitting(ParallelConfig parallel) const { return dry_run(parallel, true); }
 
   std::optional<ParallelConfig> cure_for(const Plan& misfit) const {
-    if (!fitting({Sharding::full, 0, kMostRanksSuggested})) return {};
+    int fewest = 1;  // that every stage's context_parallel divides
+    for (const auto& entry : shapes_)
+      fewest = std::lcm(fewest, static_cast<int>(recipe_.stages[entry.first].context_parallel.value_or(1)));
+    if (!fitting({Sharding::full, 0, static_cast<int>(round_up(kMostRanksSuggested, fewest))})) return {};
     for (const Sharding sharding : {Sharding::optimizer, Sharding::full}) {
       const ParallelConfig parallel{sharding, 0, misfit.ranks};
       if (misfit.ranks > 1 && sharding > misfit.sharding && fitting(parallel)) return parallel;
     }
-    for (int ranks = 2; ranks <= kMostRanksSuggested; ranks *= 2) {
+    for (int ranks = 2 * fewest; ranks <= kMostRanksSuggested; ranks *= 2) {
       const ParallelConfig parallel{Sharding::full, 0, ranks};
       if (ranks > misfit.ranks && fitting(parallel)) return parallel;
     }
@@ -250,16 +257,38 @@ Plan make_plan(const Recipe& recipe, const ModelConfig& config,
   return Planner(recipe, config, sources, budget, validations).plan_for(ranks);
 }
 
-Sharding agreed_sharding(const Plan& plan) {
-  return static_cast<Sharding>(std::lround(max_over_ranks(static_cast<int>(plan.sharding))));
+void agree_among_ranks(Plan& plan) {
+  constexpr Index kNoChunk = std::numeric_limits<Index>::max();
+  plan.sharding = static_cast<Sharding>(std::lround(max_over_ranks(static_cast<int>(plan.sharding))));
+  for (StagePlan& stage : plan.stages) {
+    SequenceSplit& split = stage.split;
+    split.context_parallel = static_cast<int>(max_over_ranks(split.context_parallel));
+    const Index smallest = min_over_ranks(split.chunk > 0 ? split.chunk : kNoChunk);
+    split.chunk = smallest == kNoChunk ? 0 : smallest;
+    // A recomputed Mamba layer repeats its exchanges within the group.
+    if (split.context_parallel > 1) stage.recompute = on_any_rank(stage.recompute);
+  }
+}
+
+std::string describe_choices(const StagePlan& plan) {
+  std::vector<std::string> choices;
+  if (plan.recompute) choices.emplace_back("recompute");
+  if (plan.split.context_parallel > 1)
+    choices.push_back(fmt::format("context_parallel: {}", plan.split.context_parallel));
+  if (plan.split.chunk > 0) choices.push_back("chunk: " + format_length(plan.split.chunk));
+  return join(choices, ", ");
 }
 
 std::optional<std::string> idle_ranks(const Recipe& recipe, const Plan& plan) {
   for (Index number = 0; number < std::ssize(recipe.stages); ++number) {
     const Stage& stage = recipe.stages[number];
-    if (stage.steps == 0 || stage.batch >= plan.ranks) continue;
-    return fmt::format("warning: {} has a batch of {}, which leaves {} of the {} ranks without a sequence",
-                       stage_label(recipe, number), stage.batch, plan.ranks - stage.batch, plan.ranks);
+    const Index busy = stage.batch * plan.stages[number].split.context_parallel;
+    if (stage.steps == 0 || busy >= plan.ranks) continue;
+    const int size = group_size_for_idle_ranks(stage, plan.ranks);
+    const bool helps = size > plan.stages[number].split.context_parallel;
+    return fmt::format("warning: {} has a batch of {}, which leaves {} of the {} ranks without a sequence{}",
+                       stage_label(recipe, number), stage.batch, plan.ranks - busy, plan.ranks,
+                       helps ? fmt::format("; --set stages.{}.context_parallel={} would use them", number, size) : "");
   }
   return {};
 }
@@ -274,8 +303,11 @@ std::string explain_misfit(const Recipe& recipe, const Plan& plan, Index stage) 
   if (plan.stages[stage].peak_is_validation) cures.emplace_back("shorter rows in data.validation");
   if (fixed < plan.budget) {
     if (recipe.recompute == Recompute::off) cures.emplace_back("recompute: auto");
+    if (recipe.stages[stage].chunk) cures.emplace_back("chunk: auto");
+    if (plan.stages[stage].split.chunk > 0 && !recipe.offload && imitated(Device::meta) == Device::cuda)
+      cures.emplace_back("offload: true");
     if (!recipe.skip_unread_rows) cures.emplace_back("skip_unread_rows: true");
-    if (largest_micro_batch(recipe.stages[stage], plan.ranks) > 1)
+    if (largest_micro_batch(recipe.stages[stage], plan.ranks, plan.stages[stage].split) > 1)
       cures.push_back(fmt::format("a smaller stages.{}.micro_batch", stage));
     cures.push_back(fmt::format("a shorter stages.{}.length", stage));
   } else if (!plan.would_fit) {

@@ -1,21 +1,12 @@
 #include "trainer/step/trainer.h"
 
+#include <algorithm>
 #include <cmath>
 
 #include "kernels/trace.h"
 
 namespace spantrain::inline step {
 namespace {
-
-void add(StepResult& sum, const StepResult& part) {
-  sum.loss += part.loss;
-  sum.correct += part.correct;
-  sum.routing.loss += part.routing.loss;
-  sum.routing.searches += part.routing.searches;
-  sum.routing.hits += part.routing.hits;
-  sum.experts.balance_loss += part.experts.balance_loss;
-  add_loads(sum.experts.loads, part.experts.loads);
-}
 
 // Sums the result over all ranks in one all-reduce. Doubles hold the counts exactly.
 void add_other_ranks(StepResult& sum) {
@@ -35,13 +26,19 @@ void add_other_ranks(StepResult& sum) {
 
 }  // namespace
 
-StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recompute) {
+StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recompute, SequenceSplit split) {
   const bool has_router = stage.attention.settings.has_router();
+  if (split.context_parallel > 1) {
+    // A rank's share of a sequence also bounds a pass over shorter ones, and a pass of validation.
+    const Index share = ceil_div(stage.length, split.context_parallel);
+    split.chunk = split.chunk > 0 ? std::min(split.chunk, share) : share;
+  }
   return {.skip_unread_rows = recipe.skip_unread_rows,
           .recompute = recompute,
           .router_loss = has_router ? stage.attention.router_loss : RouterLoss::none,
           .router_only = stage.attention.router_only,
-          .balance_scale = stage.moe.balance_weight / static_cast<double>(stage.batch)};
+          .balance_scale = stage.moe.balance_weight / static_cast<double>(stage.batch),
+          .split = split};
 }
 
 Trainer::Trainer(const Recipe& recipe, const StoredModel& start, Device device, Sharding sharding)
@@ -60,9 +57,9 @@ void Trainer::resume(const Cursor& cursor, const std::vector<StoredMoments>& mom
   optimizer_.load_moments(moments);
 }
 
-void Trainer::enter_stage(Index stage, bool recompute) {
+void Trainer::enter_stage(Index stage, bool recompute, const SequenceSplit& split) {
   stage_ = stage;
-  options_ = step_options(recipe_, recipe_.stages[stage], recompute);
+  options_ = step_options(recipe_, recipe_.stages[stage], recompute, split);
   model_.set_attention(recipe_.stages[stage].attention.settings, recipe_.seed);
 }
 
@@ -74,8 +71,7 @@ std::optional<StepResult> Trainer::accumulate(std::span<const Batch> batches,
   for (Index round = 0; round < rounds; ++round) {
     if (round > 0 && on_any_rank(interrupted && interrupted())) return {};
     options_.accumulating = round + 1 < rounds;
-    add(sum,
-        round < std::ssize(batches) ? model_.forward_backward(batches[round], options_) : model_.idle_step(options_));
+    sum += round < std::ssize(batches) ? model_.forward_backward(batches[round], options_) : model_.idle_step(options_);
   }
   add_other_ranks(sum);
   return sum;
@@ -85,6 +81,7 @@ std::optional<StepReport> Trainer::step(const StepData& data, const std::functio
   const Stage& stage = recipe_.stages[stage_];
   Index tokens[] = {data.tokens, data.supervised_tokens, data.needle_tokens};
   sum_over_ranks(tokens);
+  for (Index& count : tokens) count /= options_.split.context_parallel;  // the ranks of a group have the same data
   const auto supervised = static_cast<double>(tokens[1]);
   // Rows of plain text have no needle loss, and must not dilute that of the others.
   const auto routed =
@@ -154,7 +151,7 @@ std::optional<double> Trainer::mean_loss(Index count, const std::function<Batch(
   Index next = world().rank;
   for (; next < count && !interrupted(); next += world().size) {
     const Batch batch = batch_of(next);
-    loss += model_.forward(batch, {.skip_unread_rows = recipe_.skip_unread_rows}).loss;
+    loss += model_.forward(batch, {.skip_unread_rows = recipe_.skip_unread_rows, .split = options_.split}).loss;
     supervised += static_cast<double>(batch.loss_rows.size());
   }
   model_.join();

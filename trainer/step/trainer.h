@@ -26,7 +26,7 @@ struct StepReport {
   std::optional<std::string> non_finite;
 };
 
-StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recompute);
+StepOptions step_options(const Recipe& recipe, const Stage& stage, bool recompute, SequenceSplit split);
 
 // Every rank has a Trainer. step(), mean_loss() and ensure_finite() are collective: they return the same result, or
 // throw, on every rank. If `interrupted` returns true on any rank, all ranks stop.
@@ -39,7 +39,7 @@ class Trainer {
   void resume(const Cursor& cursor, const std::vector<StoredMoments>& moments);
 
   // Applies this stage's settings to the following steps.
-  void enter_stage(Index stage, bool recompute);
+  void enter_stage(Index stage, bool recompute, const SequenceSplit& split = {});
   // Takes one optimizer step. If a loss or a gradient is not finite, the step is skipped and only the cursor advances.
   // If `interrupted` returns true between two micro-batches, returns nothing and changes nothing.
   std::optional<StepReport> step(const StepData& data, const std::function<bool()>& interrupted = {});
