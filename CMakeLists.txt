@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.25)
 project(spantrain VERSION 0.1.0 LANGUAGES C CXX)
 
 option(SPANTRAIN_TESTS "Build the tests" ON)
+option(SPANTRAIN_PYTHON "Build the Python module, as pip does" OFF)
 option(SPANTRAIN_WERROR "Treat compiler warnings in the source as errors" OFF)
 
 if(NOT CMAKE_BUILD_TYPE)
@@ -33,6 +34,10 @@ endforeach()
 
 add_subdirectory(bench)
 include(cmake/install.cmake)
+
+if(SPANTRAIN_PYTHON)
+  add_subdirectory(python)
+endif()
 
 if(SPANTRAIN_TESTS)
   enable_testing()
