@@ -53,9 +53,8 @@ bool is_in_another_run(const fs::path& folder, const fs::path& run) {
   return fs::exists(owner / "recipe.yaml") && fs::exists(owner / "metrics.jsonl") && !fs::equivalent(owner, run);
 }
 
-bool holds_copy_of(const fs::path& folder, const ModelConfig& config,
-                   const std::map<std::string, Base::Entry>& entries) {
-  if (!is_copied_base(folder)) return false;
+bool holds_same_values(const fs::path& folder, const ModelConfig& config,
+                       const std::map<std::string, Base::Entry>& entries) {
   try {
     std::map<std::string, Base::Entry> copies = entries;
     read_from_folder(folder, config, copies);
@@ -72,9 +71,11 @@ void copy_into_run(Base& base, const ModelConfig& config, const fs::path& run) {
   const auto is_free = [](const fs::path& folder) {
     return !fs::exists(fs::symlink_status(folder)) || (fs::is_directory(folder) && fs::is_empty(folder));
   };
+  const auto holds_copy = [&](const fs::path& folder) {
+    return is_copied_base(folder) && holds_same_values(folder, config, base.entries);
+  };
   fs::path folder = run / "base";
-  for (int number = 2; !is_free(folder) && !holds_copy_of(folder, config, base.entries); ++number)
-    folder = run / fmt::format("base-{}", number);
+  for (int number = 2; !is_free(folder) && !holds_copy(folder); ++number) folder = run / fmt::format("base-{}", number);
   if (is_free(folder)) copy_to_folder(folder, base.entries);
   base.folder = fs::canonical(folder);
   read_from_folder(base.folder, config, base.entries);
@@ -146,6 +147,10 @@ void attach_base(StoredModel& model, const fs::path& named) {
       "{} needs its base model for the frozen weights, and {}. Restore the base, or say where it is now with --set "
       "model.from=FOLDER",
       model.path.string(), fault);
+}
+
+bool holds_base_of(const fs::path& folder, const StoredModel& model) {
+  return holds_same_values(folder, model.config, model.extras.base.entries);
 }
 
 void check_base(const Base& base) {

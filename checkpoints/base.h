@@ -19,6 +19,9 @@ void choose_base(StoredModel& start, Model& model, const std::filesystem::path& 
 // only there and in the run's own copy. Does nothing for a model without a base.
 void attach_base(StoredModel& model, const std::filesystem::path& named = {});
 
+// Whether the folder's weights include every frozen weight of the model, with the same values.
+bool holds_base_of(const std::filesystem::path& folder, const StoredModel& model);
+
 // Verifies the checksums of a base that is chosen or attached.
 void check_base(const Base& base);
 

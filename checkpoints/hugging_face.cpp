@@ -153,6 +153,7 @@ StoredModel read_hugging_face(const fs::path& folder) {
               folder.string(), tensor.name);
     }
   }
+  if (is_adapted) add_search_of_peft_adapter(model.path, model);
   check_weights(model);
   if (is_adapted) {
     apply_peft_adapter(model.path, model);

@@ -28,6 +28,8 @@ struct HuggingFaceOptions {
   Index shard_bytes = 5'000'000'000;                // a larger tensor gets a shard to itself
   std::string notes = "{}";                         // the object in kExportNotes
   std::optional<Index> end_of_turn = std::nullopt;  // a token that ends an answer, beside the model's end tokens
+  // With this, the export has a PEFT adapter in place of the weights. It is as_peft_adapter()'s `origin`.
+  std::optional<std::filesystem::path> adapter_of = std::nullopt;
 };
 
 // The same model gives the same bytes. Adapters are merged, and a dense model's search projections are left out.

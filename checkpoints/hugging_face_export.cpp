@@ -9,6 +9,8 @@
 #include "checkpoints/hugging_face.h"
 #include "checkpoints/json_object.h"
 #include "checkpoints/modelling/modelling.h"
+#include "checkpoints/peft.h"
+#include "checkpoints/peft_export.h"
 #include "checkpoints/safetensors.h"
 #include "checkpoints/source_files.h"
 #include "checkpoints/tensor_names.h"
@@ -172,17 +174,50 @@ void copy_large_file(const fs::path& from, const fs::path& to) {
   file.commit();
 }
 
+// All that an export writes, but for its notes and the large files that it copies.
+struct ExportContents {
+  Files files;
+  Shards shards;
+};
+
+ExportContents merged_contents(const StoredModel& model, const HuggingFaceOptions& options) {
+  const std::vector<StoredTensor> tensors = exported_tensors(model, options.dtype);
+  ExportContents contents{small_files(model, main_dtype(tensors), options.end_of_turn),
+                          split_into_shards(tensors, options.shard_bytes)};
+  if (contents.shards.size() > 1) contents.files[kShardIndex] = format_shard_index(contents.shards);
+  return contents;
+}
+
+// An adapter has no config.json where its base's is right, as transformers would look for weights beside one.
+ExportContents adapter_contents(const fs::path& folder, const StoredModel& model, const HuggingFaceOptions& options) {
+  PeftAdapter adapter = as_peft_adapter(model, options.adapter_of.value(), options.dtype);
+  std::error_code absent;
+  require(!fs::equivalent(folder, adapter.base, absent), "{} holds the adapter's base model; export to another folder",
+          folder.string());
+  const auto is_dense = [](const ModelConfig& config) {
+    return config.attention.settings.kind == AttentionKind::dense;
+  };
+  const bool base_is_dense = is_dense(read_hugging_face_config(adapter.base).config);
+  require(base_is_dense || !is_dense(model.config),
+          "an adapter cannot make its base model, {}, dense. Leave out --adapter to export the merged model",
+          adapter.base.string());
+  Files files = small_files(model, main_dtype(exported_tensors(model, {})), options.end_of_turn);
+  if (is_dense(model.config)) files.erase(kConfigFile);
+  files[kAdapterConfigFile] = adapter.config;
+  return {std::move(files), {{kAdapterWeightsFile, std::move(adapter.tensors)}}};
+}
+
 }  // namespace
 
 void write_hugging_face(const fs::path& folder, const StoredModel& model, const HuggingFaceOptions& options) {
   std::error_code absent;
   require(!fs::equivalent(folder, model.extras.base.folder, absent),
           "{} holds the frozen weights that this run's checkpoints need; export to another folder", folder.string());
-  const std::vector<StoredTensor> tensors = exported_tensors(model, options.dtype);
-  const Shards shards = split_into_shards(tensors, options.shard_bytes);
+  ExportContents contents =
+      options.adapter_of ? adapter_contents(folder, model, options) : merged_contents(model, options);
+  Files& files = contents.files;
+  const Shards& shards = contents.shards;
   const std::vector<std::string> large_files = available_large_files(model.extras);
-  Files files = small_files(model, main_dtype(tensors), options.end_of_turn);
-  if (shards.size() > 1) files[kShardIndex] = format_shard_index(shards);
 
   std::set<std::string> names(large_files.begin(), large_files.end());
   for (const auto& file : files) names.insert(file.first);

@@ -9,6 +9,7 @@
 #include "checkpoints/json_object.h"
 #include "checkpoints/safetensors.h"
 #include "checkpoints/source_files.h"
+#include "checkpoints/tensor_names.h"
 #include "core/paths.h"
 #include "core/text.h"
 
@@ -145,6 +146,14 @@ fs::path base_of_peft_adapter(const fs::path& folder) {
     throw refuse("does not exist");
   const json revision = settings.value("revision", json());
   return fmt::format("hf://{}@{}", name, revision.is_string() ? revision.get<std::string>() : "main");
+}
+
+void add_search_of_peft_adapter(const fs::path& folder, StoredModel& model) {
+  if (!model.config.attention.settings.has_router()) return;
+  for (StoredTensor& tensor : read_adapter_tensors(folder, read_adapter_config(folder), model.config)) {
+    if (is_search_query(tensor.name) && std::ranges::count(model.weights, tensor.name, &StoredTensor::name) == 0)
+      model.weights.push_back(std::move(tensor));
+  }
 }
 
 void apply_peft_adapter(const fs::path& folder, StoredModel& model) {

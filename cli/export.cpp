@@ -13,6 +13,7 @@ struct ExportOptions {
   std::filesystem::path model;
   std::filesystem::path out;
   std::string dtype;  // fp32, bf16 or fp16
+  bool adapter = false;
   EngineOptions engine;
 };
 
@@ -28,17 +29,32 @@ void warn_of_untrained_search(const std::filesystem::path& model, const ModelSou
     tell("warning: the export has a search that was never trained, so it finds nothing; train it with a recipe");
 }
 
+// What an adapter names as its base: the run's model.from, unless --set gives another.
+std::filesystem::path origin_of(const ModelSource& source, std::vector<std::string> sets) {
+  if (const auto named = take_set(sets, "model.from")) return expand_home(*named);
+  const std::optional<Checkpoint> checkpoint = find_checkpoint(source.stored.path);
+  return checkpoint ? parse_stored_recipe(checkpoint->recipe, source.stored.path.string()).model_from : "";
+}
+
 void run_export(const ExportOptions& options) {
-  const std::optional<DType> dtype = float_type_named(options.dtype);
-  require(dtype || options.dtype.empty(), "--dtype is '{}', and must be fp32, bf16 or fp16", options.dtype);
+  ExportSettings settings{.dtype = float_type_named(options.dtype)};
+  require(settings.dtype || options.dtype.empty(), "--dtype is '{}', and must be fp32, bf16 or fp16", options.dtype);
   choose_device(options.engine.device);  // Export needs no device, but checks --device like other commands.
   std::vector<std::string> sets = options.engine.sets;
-  std::optional<Index> shard_bytes;
-  if (const auto size = take_set(sets, "export.shard_size")) shard_bytes = parse_bytes(*size);
+  if (const auto size = take_set(sets, "export.shard_size")) settings.shard_bytes = parse_bytes(*size);
   ModelSource source = open_source(options.model, sets);
   warn_of_untrained_search(options.model, source);
-  source.stored.extras.base.entries.clear();  // open_source() has just verified the base.
-  export_model(options.out, source.stored, source.settings.data, dtype, shard_bytes);
+  if (options.adapter) {
+    settings.adapter_of = origin_of(source, sets);
+  } else {
+    source.stored.extras.base.entries.clear();  // open_source() has just verified the base.
+  }
+  export_model(options.out, source.stored, source.settings.data, settings);
+  if (options.adapter && source.settings.attention.settings.kind == AttentionKind::superlinear) {
+    tell(
+        "load this adapter with AutoModelForCausalLM.from_pretrained(FOLDER, trust_remote_code=True); on a dense base "
+        "model, PEFT alone would leave the attention dense");
+  }
   fmt::print("{}\n", printable_line(options.out.string()));
 }
 
@@ -51,6 +67,7 @@ void add_export(Program& program) {
   command.path("--out", "DIR", "The folder to write", options->out).required();
   command.choice("--dtype", "The dtype of the exported weights (default: as imported, or fp32 if trained from scratch)",
                  options->dtype, {"fp32", "bf16", "fp16"});
+  command.flag("--adapter", "Write a LoRA run as a PEFT adapter, in place of the merged model", options->adapter);
   command.engine(options->engine);
   command.runs([options] { run_export(*options); });
 }

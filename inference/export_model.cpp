@@ -18,6 +18,7 @@ namespace {
 namespace fs = std::filesystem;
 using nlohmann::json;
 
+constexpr Index kNotesVersion = 1;  // notes without a version have the same fields
 constexpr Index kLargestNotes = Index{16} << 20;
 
 constexpr std::pair<const char*, fs::path DataSettings::*> kNotedPaths[] = {
@@ -26,7 +27,8 @@ constexpr std::pair<const char*, fs::path DataSettings::*> kNotedPaths[] = {
 std::string format_notes(const DataSettings& data) {
   // A .jinja file becomes the export's own chat template, hence "model". For single prompts, "auto" means "plain".
   const std::string& name = data.prompt_template;
-  json notes = {{"template", is_template_path(name) ? "model"
+  json notes = {{"version", kNotesVersion},
+                {"template", is_template_path(name) ? "model"
                              : name == "auto"       ? "plain"
                                                     : name},
                 {"tasks", json::array()}};
@@ -49,10 +51,10 @@ std::optional<Index> trained_end_of_turn(const StoredModel& model, const DataSet
 }  // namespace
 
 void export_model(const fs::path& folder, const StoredModel& model, const DataSettings& data,
-                  std::optional<DType> dtype, std::optional<Index> shard_bytes) {
+                  const ExportSettings& settings) {
   check_base(model.extras.base);  // Its files may have been written to since the run opened them.
-  HuggingFaceOptions options{.dtype = dtype, .notes = format_notes(data)};
-  options.shard_bytes = shard_bytes.value_or(options.shard_bytes);
+  HuggingFaceOptions options{.dtype = settings.dtype, .notes = format_notes(data), .adapter_of = settings.adapter_of};
+  options.shard_bytes = settings.shard_bytes.value_or(options.shard_bytes);
   options.end_of_turn = trained_end_of_turn(model, data);
   write_hugging_face(folder, model, options);
 }
@@ -63,6 +65,10 @@ DataSettings read_export_notes(const fs::path& file) {
   if (!fs::exists(file)) return data;
   check_model_file(file);
   const json notes = parse_json_object(read_text(file, LineEnds::unify, kLargestNotes), file.string());
+  require(notes.value("version", json(kNotesVersion)) == kNotesVersion,
+          "{} has a version that this release does not know; upgrade spantrain, or remove that file to do without the "
+          "export's defaults for eval",
+          file.string());
   try {
     data.prompt_template = notes.value("template", data.prompt_template);
     for (const json& task : notes.value("tasks", json::array())) data.tasks.push_back({task.get<std::string>()});

@@ -14,7 +14,17 @@ from pathlib import Path
 import torch
 import transformers
 
-from tests.parity import chat_templates, exports, families, modelling, probes, real_model, tokens, training
+from tests.parity import (
+    adapter_exports,
+    chat_templates,
+    exports,
+    families,
+    modelling,
+    probes,
+    real_model,
+    tokens,
+    training,
+)
 from tests.parity.verdict import Verdict, holds
 from tests.parity.workshop import Workshop
 
@@ -27,6 +37,7 @@ GROUPS: dict[str, Checks] = {
     "training": training.check,
     "tuning": training.check_families,
     "export": exports.check,
+    "adapter": adapter_exports.check,
     "tokenizer": tokens.check,
     "chat": chat_templates.check,
     "modelling": modelling.check,

@@ -192,6 +192,9 @@ TEST_CASE_FIXTURE(SavedRun, "an export evaluates as its run does, on a grid of l
   }
 
   CHECK_THROWS_AS(evaluate("export", "never", {"--tasks=niah_single_1", "--lengths=1024,64"}), InputError);
+  CHECK(json::parse(read_bytes(scratch / "export/spantrain.json"))["version"] == 1);
+  scratch.write("export/spantrain.json", R"({"version": 2})");
+  CHECK_THROWS_WITH_AS(evaluate("export", "never", {"--lengths=1024"}), Contains("upgrade spantrain"), InputError);
   scratch.write("export/spantrain.json", R"({"haystack": "/moved/away", "tasks": ["niah_single_2"]})");
   CHECK_THROWS_WITH_AS(evaluate("export", "never", {"--lengths=1024,64"}), Contains("--haystack"), InputError);
   CHECK_FALSE(fs::exists(scratch / "never"));
