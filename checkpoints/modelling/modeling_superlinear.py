@@ -6,6 +6,7 @@ model = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,8 +17,10 @@ from transformers import Cache, PreTrainedConfig, PreTrainedModel
 from transformers.conversion_mapping import get_checkpoint_conversion_mapping, register_checkpoint_conversion_mapping
 from transformers.utils.versions import require_version
 
+from .modeling_superlinear_adapter import holds_only_adapter, load_with_adapter
 from .modeling_superlinear_attention import Rotary, attend_block
 from .modeling_superlinear_geometry import Geometry
+from .modeling_superlinear_kernels import is_as_in_paper, kernels_take, search_and_attend
 from .modeling_superlinear_search import PooledSearch, Routes, best_paths
 
 require_version("transformers>=5.27.1", "Earlier releases have another cache, and compute Mamba layers differently.")
@@ -151,6 +154,11 @@ class SuperlinearAttention(nn.Module):
         self, queries: Tensor, search: Tensor | None, keys: Tensor, values: Tensor, blocks: list[Block], rotary: Rotary
     ) -> Tensor:
         """One sequence, KV heads first."""
+        rotates = rotary.frequencies is not None
+        if blocks and search is not None and kernels_take(values) and is_as_in_paper(self.config, rotates):
+            positions = torch.cat([block.geometry.positions for block in blocks])
+            turned = rotary(queries.float() * self.scaling, positions[:, None])
+            return search_and_attend(turned, search[..., 0, :], keys, values, self.config, blocks[0].geometry.window)
 
         def attend_head(head: int, block: Block, routes: Routes | None) -> Tensor:
             if search is not None and block.geometry.top_k > 0:
@@ -211,9 +219,15 @@ class SuperlinearModelMixin(PreTrainedModel):
         return bool(stock._can_set_experts_implementation())
 
     @classmethod
-    def from_pretrained(cls, *args: object, output_loading_info: bool = False, **kwargs: object) -> object:
+    def from_pretrained(
+        cls, pretrained_model_name_or_path: str, *args: object, output_loading_info: bool = False, **kwargs: object
+    ) -> object:
         """Fails where the library would only warn, and fill a missing tensor with random numbers."""
-        model, info = super().from_pretrained(*args, output_loading_info=True, **kwargs)
+        load = partial(super().from_pretrained, output_loading_info=True)
+        if holds_only_adapter(pretrained_model_name_or_path):
+            kwargs.setdefault("config", pretrained_model_name_or_path)
+            load = partial(load_with_adapter, load)
+        model, info = load(pretrained_model_name_or_path, *args, **kwargs)
         for kind in ("missing", "unexpected"):
             if names := sorted(info[f"{kind}_keys"]):
                 raise ValueError(f"the weights do not fit config.json; {kind}: {', '.join(names)}")

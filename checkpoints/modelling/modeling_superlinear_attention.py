@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .modeling_superlinear_geometry import Geometry
+from .modeling_superlinear_kernels import attend_ranges_with_kernels, kernels_take
 from .modeling_superlinear_search import Routes
 
 TILE_ROWS = 512  # the most rows in one product with the keys,
@@ -42,6 +43,8 @@ def attend_ranges(queries: Tensor, keys: Tensor, values: Tensor, begin: Tensor, 
 
     Sorted by where their ranges end, neighbouring queries read nearly the same keys, and share one dense product.
     """
+    if kernels_take(values):
+        return attend_ranges_with_kernels(queries, keys, values, begin, end)
     shape = torch.broadcast_shapes(queries.shape[:-1], end.shape)
     end, order = end.expand(shape).flatten().sort()
     begin = begin.expand(shape).flatten()[order]

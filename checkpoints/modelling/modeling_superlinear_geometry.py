@@ -29,6 +29,13 @@ class SuperlinearSettings:
     span_attention_search_layer: int = 0  # the first attention layer from this one on has the projection
     span_attention_search_query_window: int = 32
 
+    def __post_init__(self, **kwargs: object) -> None:
+        """`transformers serve` looks for a config's `architectures` among the library's own classes, and takes the Auto
+        class only if there are none. So config.json keeps them and a loaded config does not; saving restores them.
+        """
+        super().__post_init__(**kwargs)  # type: ignore[misc]
+        self.architectures = None
+
 
 def scaled_power(factor: float, base: Tensor, exponent: float) -> Tensor:
     """factor * base^exponent in double precision. What is whole but for rounding, like 1000^(1/3), comes out whole."""

@@ -1,5 +1,6 @@
 """The modelling file of a Superlinear export, used as people use a model in transformers."""
 
+import json
 import shutil
 from collections.abc import Callable, Iterator
 from itertools import pairwise
@@ -10,6 +11,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from transformers import AutoModelForCausalLM, DynamicCache, PreTrainedModel
+from transformers.cli.serving.model_manager import ModelLoader
 
 from tests.parity.exports import bits_in, compare, weights_in
 from tests.parity.families import FAMILIES, POOLED, SHIFTED
@@ -45,6 +47,18 @@ def check_loading(shop: Workshop, export: Path) -> Iterator[Verdict]:
     saved = shop.new_path("saved")
     load(export).save_pretrained(saved)
     yield holds("save_pretrained, then our export: same bits", bits_in(shop.export(saved)) == bits_in(export))
+
+
+def check_server_loads(shop: Workshop) -> Iterator[Verdict]:
+    """With the loader of `transformers serve`, also after the library has saved the model again."""
+    export, saved = shop.export(shop.own_run), shop.new_path("saved")
+    load(export).save_pretrained(saved)
+    shutil.copy(export / "tokenizer.json", saved)
+    shutil.copy(export / "tokenizer_config.json", saved)
+    for what, folder in (("an export", export), ("a saved export", saved)):
+        model, _ = ModelLoader(device="cpu", trust_remote_code=True).load_model_and_processor(str(folder))
+        named = json.loads((folder / "config.json").read_text())["architectures"]
+        yield holds(f"transformers serve loads {what}", named == [type(model).__name__])
 
 
 def stepwise_logits(model: PreTrainedModel, tokens: Tensor, mask: Tensor) -> Tensor:
@@ -127,6 +141,7 @@ def check(shop: Workshop) -> Iterator[Verdict]:
     export = shop.export(draw(shop.new_path("model"), SUPERLINEAR))
     yield refused("loading without trust_remote_code", "trust_remote_code", lambda: load(export, own_code=False))
     yield from check_loading(shop, export)
+    yield from check_server_loads(shop)
     model = load(export)
     yield from check_batches(model)
     yield from check_refusals(model)
