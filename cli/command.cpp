@@ -47,6 +47,7 @@ std::string not_empty(const std::string& text) {
 Flag Flag::required() const { return Flag(option_->required()); }
 Flag Flag::excludes(Flag other) const { return Flag(option_->excludes(other.option_)); }
 Flag Flag::repeatable() const { return Flag(option_->take_all()); }
+Flag Flag::takes_many() const { return Flag(option_->expected(1, -1)->allow_extra_args()); }
 Flag Flag::value_is_optional() const { return Flag(option_->type_size(0, 1)); }
 
 Program::Program(const std::string& version)

@@ -57,6 +57,7 @@ class Flag {
   Flag required() const;
   Flag excludes(Flag other) const;
   Flag repeatable() const;
+  Flag takes_many() const;  // for a positional argument
   Flag value_is_optional() const;
 
  private:

@@ -12,6 +12,7 @@ int run_command_line(const std::vector<std::string>& arguments) {
   add_preview(program);
   add_export(program);
   add_eval(program);
+  add_compare(program);
   add_generate(program);
   add_data(program);
   add_tokenize(program);

@@ -13,6 +13,7 @@ void add_plan(Program& program);
 void add_preview(Program& program);
 void add_export(Program& program);
 void add_eval(Program& program);
+void add_compare(Program& program);
 void add_generate(Program& program);
 void add_data(Program& program);
 void add_tokenize(Program& program);

@@ -7,6 +7,7 @@
 #include "distributed/ranks.h"
 #include "inference/devices.h"
 #include "inference/open_model.h"
+#include "trainer/eval/eval_settings.h"
 #include "trainer/eval/suite.h"
 
 namespace spantrain::inline cli {
@@ -60,15 +61,23 @@ EvalSuite suite_of(const EvalOptions& options, const OpenedModel& opened) {
   const DataSettings& data = opened.settings.data;
   EvalSuite suite;
   suite.skip_unread_rows = opened.settings.skip_unread_rows;
+  // A run folder stands for one of its checkpoints.
+  const fs::path& model = fs::is_regular_file(opened.stored.path) ? opened.stored.path : options.model;
+  suite.settings.add("model", Node::string(model.string()));
+  if (options.text.empty()) record_prompting(data, suite.settings);
   if (!options.text.empty()) {
+    record_file("text", options.text, suite.settings);
     const TokenizedText text(options.text, opened.tokenizer());
     for (const Index length : std::set(options.lengths.begin(), options.lengths.end()))
       suite.text.emplace_back(text, length, options.samples);
   } else if (!options.data.empty()) {
+    record_file("data", options.data, suite.settings);
     suite.tasks.emplace(options.data, PromptTemplate(data.prompt_template, opened.tokenizer()), opened.tokenizer(),
                         options.samples, data.answer_order);
   } else {
-    suite.tasks.emplace(grid_of(options, opened), opened.tokenizer());
+    const EvalGrid grid = grid_of(options, opened);
+    record_grid(grid, suite.settings);
+    suite.tasks.emplace(grid, opened.tokenizer());
   }
   return suite;
 }

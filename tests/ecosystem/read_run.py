@@ -16,6 +16,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 from tensorboard.backend.event_processing import event_accumulator, plugin_event_accumulator
+from tensorboard.plugins.hparams import metadata as hparams
 from tensorboard.util import tensor_util
 
 RECIPE = Path(__file__).with_name("tiny.yaml")
@@ -56,6 +57,15 @@ def check_events(run: Path, watcher: plugin_event_accumulator.EventAccumulator, 
     for tag, points in wanted.items():
         seen = [(event.step, tensor_util.make_ndarray(event.tensor_proto).item()) for event in watcher.Tensors(tag)]
         expect(seen == points, f"{when}, an open TensorBoard shows {tag} as {seen}, not {points}")
+
+
+def check_hyperparameters(run: Path) -> None:
+    events = plugin_event_accumulator.EventAccumulator(str(run / "tensorboard")).Reload()
+    content = events.PluginTagToContent(hparams.PLUGIN_NAME)[hparams.SESSION_START_INFO_TAG]
+    values = hparams.parse_session_start_info_plugin_data(content).hparams
+    read = {key: getattr(value, value.WhichOneof("kind")) for key, value in values.items()}
+    wanted = {"precision": "bf16", "eval.depths": 2, "attention.search_exponent": 0.5, "skip_unread_rows": True}
+    expect(wanted.items() <= read.items() and "stages.0.steps" in read, f"the hyperparameters are {read}")
 
 
 def read_export(folder: Path) -> dict[str, NDArray[np.float32]]:
@@ -106,6 +116,7 @@ def main(folder: Path) -> None:
     check_events(run, watcher, "after a kill")
     spantrain(*train, "--set=eval.depths=2")
     check_events(run, watcher, "after a second evaluation of the last step")
+    check_hyperparameters(run)
     series = logged_series(run)
     expect([step for step, _ in series["train/loss"]] == list(range(1, STEPS + 1)), "each step is logged once")
     expect([step for step, _ in series["eval/score"]] == [4, 8, STEPS], "each evaluation is logged once")

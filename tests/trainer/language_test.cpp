@@ -109,8 +109,13 @@ TEST_CASE_FIXTURE(Conversion, "before is the unconverted model on the same sampl
       {"eval", "--tasks=niah_single_1", "--lengths=320", "--depths=1", "--samples=2", "--out", home / "tasks"});
   CHECK(before(0)["continuations"][0]["text"].get<std::string>() + "\n" ==
         run_on_start({"generate", "--prompt=one, <two>", "--max-new-tokens=5"}).out);
-  CHECK(before(1) == json_in(home / "text/scores.json"));
-  CHECK(before(2) == json_in(home / "tasks/scores.json"));
+  const auto results_of = [](json scores) {
+    scores.erase("settings");
+    return scores;
+  };
+  CHECK(results_of(before(1)) == results_of(json_in(home / "text/scores.json")));
+  CHECK(results_of(before(2)) == results_of(json_in(home / "tasks/scores.json")));
+  CHECK(before(2)["settings"]["attention"] == json_in(home / "tasks/scores.json")["settings"]["attention"]);
 
   CHECK(!train(flags()).says("starting model"));
   const json after = json_in(run() / "eval/scores.json");

@@ -6,9 +6,12 @@
 #include "core/terminal.h"
 #include "core/text.h"
 #include "trainer/report/heat_map.h"
+#include "trainer/report/settings.h"
 
 namespace spantrain::inline eval {
 namespace {
+
+constexpr Index kScoresVersion = 1;  // a file without a version has the same fields, but no settings
 
 nlohmann::json stats_fields(const ScoreStats& stats) {
   return {{"samples", stats.samples()},
@@ -79,6 +82,8 @@ ScoreStats Scores::total() const {
 
 std::string Scores::json() const {
   nlohmann::json result = cells.empty() ? nlohmann::json::object() : stats_fields(total());
+  result["version"] = kScoresVersion;
+  result["settings"] = json_of(settings);
   if (!wording.empty()) result["wording"] = wording;
   for (const auto& [key, stats] : cells) {
     nlohmann::json& cell = result["cells"].emplace_back(stats_fields(stats));

@@ -8,6 +8,7 @@
 #include <string>
 
 #include <vector>
+#include "config/node.h"
 #include "core/index.h"
 #include "trainer/report/score_record.h"
 
@@ -52,6 +53,7 @@ struct Scores {
   std::string wording;  // of the samples; empty if all are in RULER's
   std::vector<TextScore> text;
   std::vector<Continuation> continuations;
+  Node settings;  // that they were measured with
 
   ScoreStats total() const;      // of the cells
   std::string json() const;      // scores.json

@@ -4,6 +4,7 @@
 #include <set>
 
 #include "distributed/ranks.h"
+#include "trainer/eval/eval_settings.h"
 
 namespace spantrain::inline eval {
 namespace {
@@ -12,6 +13,8 @@ std::optional<Scores> measure_suite(const EvalSuite& suite, const Model& model,
                                     const std::function<bool()>& should_stop,
                                     std::vector<Evaluation::Answer>& answers) {
   Scores scores;
+  scores.settings = suite.settings;
+  record_model(model, suite.skip_unread_rows, scores.settings);
   for (const PromptEvaluation& prompt : suite.prompts) {
     const std::optional<Continuation> continuation = prompt.answer(model, should_stop);
     if (!continuation) return std::nullopt;
@@ -71,9 +74,16 @@ EvalSuite open_eval_suite(const Recipe& recipe, const Tokenizer& tokenizer) {
   const EvalRecipe& eval = recipe.eval.value();
   EvalSuite suite;
   suite.skip_unread_rows = recipe.skip_unread_rows;
+  if (!eval.tasks.empty() || !eval.prompts.empty()) record_prompting(last_stage(recipe).data, suite.settings);
+  if (!eval.prompts.empty()) suite.settings.add("max_new_tokens", Node::plain(std::to_string(eval.max_new_tokens)));
+  if (eval.text) record_file("text", eval.text->path, suite.settings);
   const char* key = "eval";
   try {
-    if (!eval.tasks.empty()) suite.tasks.emplace(grid_of_recipe(recipe, eval), tokenizer);
+    if (!eval.tasks.empty()) {
+      const EvalGrid grid = grid_of_recipe(recipe, eval);
+      suite.tasks.emplace(grid, tokenizer);
+      record_grid(grid, suite.settings);
+    }
     key = "eval.prompts";
     for (const std::string& prompt : eval.prompts)
       suite.prompts.emplace_back(prompt, last_stage(recipe).data, tokenizer, eval.max_new_tokens);

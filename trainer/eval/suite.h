@@ -17,6 +17,7 @@ struct EvalSuite {
   std::vector<TextEvaluation> text;  // by rising length
   std::vector<PromptEvaluation> prompts;
   bool skip_unread_rows = true;
+  Node settings = Node::empty(Node::Kind::map);  // of the samples, for scores.json: see eval_settings.h
 
   // The most tokens that the model reads in one sample of the tasks or the text.
   Index longest() const;

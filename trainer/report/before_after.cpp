@@ -75,28 +75,10 @@ std::string text_sections(const RunRecord& run) {
                  charts);
 }
 
-struct NeedleSum {
-  Index samples = 0;
-  double scores = 0;
-};
-
-std::map<std::pair<std::string, Index>, NeedleSum> needles_by_length(const EvaluationRecord& evaluation) {
-  std::map<std::pair<std::string, Index>, NeedleSum> sums;
-  for (const HeatMapCell& cell : evaluation.cells) {
-    if (cell.samples == 0) continue;
-    NeedleSum& sum = sums[{cell.task, cell.length}];
-    sum.samples += cell.samples;
-    sum.scores += cell.score * static_cast<double>(cell.samples);
-  }
-  return sums;
-}
-
 // Without an evaluation from before, the heat map says it all.
 std::string needle_section(const RunRecord& run) {
   if (!run.before) return "";
-  const auto format = [](const NeedleSum& sum) {
-    return fmt::format("{:.1f}", sum.scores / static_cast<double>(sum.samples));
-  };
+  const auto format = [](const NeedleSum& sum) { return fmt::format("{:.1f}", sum.mean()); };
   std::string rows;
   for (const auto& [key, row] : compare(run, needles_by_length)) {
     rows += fmt::format("<tr><td>{}</td><td>{}</td><td>{}</td>{}</tr>\n", escape_markup(key.first),
@@ -113,6 +95,8 @@ std::map<std::string, std::string> text_by_prompt(const EvaluationRecord& evalua
   for (const Continuation& continuation : evaluation.continuations) texts[continuation.prompt] = continuation.text;
   return texts;
 }
+
+}  // namespace
 
 // In the recipe's order.
 std::string continuation_section(const RunRecord& run) {
@@ -133,10 +117,6 @@ std::string continuation_section(const RunRecord& run) {
       fmt::format("<table class=\"prose\"><tr><th>Prompt</th>{}</tr>\n{}</table>", heading_cells(run), rows));
 }
 
-}  // namespace
-
-std::string before_and_after(const RunRecord& run) {
-  return text_sections(run) + needle_section(run) + continuation_section(run);
-}
+std::string before_and_after(const RunRecord& run) { return text_sections(run) + needle_section(run); }
 
 }  // namespace spantrain::inline report

@@ -42,6 +42,8 @@ StepRecord step_of(const Json& line) {
           .validation_loss = number_in(line, "validation_loss"),
           .accuracy = number_in(line, "accuracy"),
           .hit_rate = number_in(line, "hit_rate"),
+          .lr = number_in(line, "lr"),
+          .score = {},
           .largest_load = largest_load_of(line)};
 }
 
@@ -63,12 +65,6 @@ std::vector<Stage> planned_stages(const std::string& recipe) {
   } catch (const InputError&) {
     return {};
   }
-}
-
-std::optional<EvaluationRecord> evaluation_in(const std::filesystem::path& folder) {
-  EvaluationRecord evaluation;
-  evaluation.add(parse(read_if_there(folder / "scores.json")));
-  return evaluation.empty() ? std::nullopt : std::optional(evaluation);
 }
 
 // The measurements of before.json that the run's present recipe asks for.
@@ -101,12 +97,30 @@ std::optional<EvaluationRecord> evaluation_on_the_way(const std::filesystem::pat
     found = path;
   }
   if (newest == 0) return std::nullopt;
-  std::optional<EvaluationRecord> evaluation = evaluation_in(found);
+  std::optional<EvaluationRecord> evaluation = read_evaluation(found);
   if (evaluation) evaluation->step = newest;
   return evaluation;
 }
 
+void add_logged_scores(const std::filesystem::path& run, std::vector<StageRecord>& stages) {
+  const std::string lines = read_if_there(run / "evaluations.jsonl");
+  for (const std::string_view row : split(lines, "\n")) {
+    const Json line = parse(row);
+    const Index step = count_in(line, "step");
+    for (StageRecord& stage : stages) {
+      const auto found = std::ranges::lower_bound(stage.steps, step, {}, &StepRecord::step);
+      if (found != stage.steps.end() && found->step == step) found->score = number_in(line, "score");
+    }
+  }
+}
+
 }  // namespace
+
+std::optional<EvaluationRecord> read_evaluation(const std::filesystem::path& folder) {
+  EvaluationRecord evaluation;
+  evaluation.add(parse(read_if_there(folder / "scores.json")));
+  return evaluation.empty() ? std::nullopt : std::optional(evaluation);
+}
 
 double StageRecord::sum(double StepRecord::*figure) const {
   double total = 0;
@@ -157,8 +171,10 @@ RunRecord RunReader::read(bool is_going) {
                 .stages = read_stages(),
                 .evaluation = {},
                 .before = evaluation_before(folder_),
-                .first_validation_loss = first_validation_loss(folder_)};
-  if (!is_going) run.evaluation = evaluation_in(folder_ / "eval");
+                .first_validation_loss = first_validation_loss(folder_),
+                .branched_from = text_in(parse(read_if_there(folder_ / kBranchFile)), "checkpoint")};
+  add_logged_scores(folder_, run.stages);
+  if (!is_going) run.evaluation = read_evaluation(folder_ / "eval");
   if (!run.evaluation && !run.stages.empty())
     run.evaluation = evaluation_on_the_way(folder_ / "eval", run.stages.back().steps.back().step);
   return run;

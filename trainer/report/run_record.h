@@ -21,6 +21,8 @@ struct StepRecord {
   Reading validation_loss;
   Reading accuracy;
   Reading hit_rate;
+  Reading lr;
+  Reading score;         // of the evaluation after this step
   Reading largest_load;  // of an expert, over its layer's mean
 };
 
@@ -43,7 +45,14 @@ struct RunRecord {
   std::optional<EvaluationRecord> evaluation;
   std::optional<EvaluationRecord> before;  // of the model that a fine-tune started from
   Reading first_validation_loss;           // at step 0
+  std::string branched_from;               // a checkpoint's path, if the run is a branch
 };
+
+// Where a branch records its checkpoint.
+inline constexpr const char* kBranchFile = "branch.json";
+
+// What the folder's scores.json holds, if anything.
+std::optional<EvaluationRecord> read_evaluation(const std::filesystem::path& folder);
 
 // Reads a run folder repeatedly. Each read parses only the new lines of metrics.jsonl.
 class RunReader {

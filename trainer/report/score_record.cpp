@@ -1,6 +1,7 @@
 #include "trainer/report/score_record.h"
 
 #include "trainer/report/json_fields.h"
+#include "trainer/report/settings.h"
 
 namespace spantrain::inline report {
 
@@ -21,6 +22,20 @@ void EvaluationRecord::add(const nlohmann::json& scores) {
   }
   for (const nlohmann::json& item : list_in(scores, "continuations"))
     continuations.push_back({text_in(item, "prompt"), text_in(item, "text")});
+  if (!scores.contains("settings")) return;
+  const nlohmann::ordered_json flat = flat_settings(scores["settings"]);
+  for (const auto& item : flat.items()) settings.emplace_back(item.key(), setting_text(item.value()));
+}
+
+std::map<std::pair<std::string, Index>, NeedleSum> needles_by_length(const EvaluationRecord& evaluation) {
+  std::map<std::pair<std::string, Index>, NeedleSum> sums;
+  for (const HeatMapCell& cell : evaluation.cells) {
+    if (cell.samples == 0) continue;
+    NeedleSum& sum = sums[{cell.task, cell.length}];
+    sum.samples += cell.samples;
+    sum.scores += cell.score * static_cast<double>(cell.samples);
+  }
+  return sums;
 }
 
 }  // namespace spantrain::inline report

@@ -2,9 +2,11 @@
 #pragma once
 
 #include <cmath>
+#include <map>
 #include <nlohmann/json_fwd.hpp>
 #include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "trainer/report/heat_map.h"
@@ -39,11 +41,22 @@ struct EvaluationRecord {
   std::vector<HeatMapCell> cells;
   std::vector<TextScore> text;
   std::vector<Continuation> continuations;
-  std::optional<Index> step;  // set for an intermediate evaluation
+  std::vector<std::pair<std::string, std::string>> settings;  // that it was measured with, by dotted key
+  std::optional<Index> step;                                  // set for an intermediate evaluation
 
   // Adds what a scores.json holds. A value that is missing or of the wrong type reads as zero or empty.
   void add(const nlohmann::json& scores);
   bool empty() const { return cells.empty() && text.empty() && continuations.empty(); }
 };
+
+struct NeedleSum {
+  Index samples = 0;
+  double scores = 0;
+
+  double mean() const { return scores / static_cast<double>(samples); }
+};
+
+// By task and length, over all depths.
+std::map<std::pair<std::string, Index>, NeedleSum> needles_by_length(const EvaluationRecord& evaluation);
 
 }  // namespace spantrain::inline report

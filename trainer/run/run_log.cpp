@@ -7,6 +7,7 @@
 
 #include "core/text.h"
 #include "distributed/ranks.h"
+#include "trainer/report/settings.h"
 #include "trainer/run/tensorboard.h"
 
 namespace spantrain::inline run {
@@ -121,6 +122,7 @@ void RunLog::add_evaluation(Index step, const EvaluatedStep& result) {
 void RunLog::start_events() {
   try {
     const std::string records =
+        hyperparameters_event(seconds_since_1970(), recipe_settings(read_bytes(run_ / "recipe.yaml"))) +
         events_so_far(MappedFile(run_ / kMetricsFile).bytes(), scores_.steps(), validations_.steps());
     events_.emplace(start_event_file(run_ / "tensorboard", seconds_since_1970(), records));
   } catch (const std::runtime_error& error) {

@@ -3,10 +3,13 @@
 #include <algorithm>
 #include <array>
 #include <bit>
+#include <nlohmann/json.hpp>
 #include <vector>
 
 #include "core/files.h"
 #include "core/units.h"
+#include "core/utf8.h"
+#include "trainer/report/settings.h"
 
 namespace spantrain::inline run {
 namespace {
@@ -25,8 +28,26 @@ constexpr int kEventSessionLog = 7;
 constexpr int kSummaryValue = 1;
 constexpr int kValueTag = 1;
 constexpr int kValueSimple = 2;
+constexpr int kValueTensor = 8;
+constexpr int kValueMetadata = 9;
+constexpr int kMetadataPluginData = 1;
+constexpr int kPluginName = 1;
+constexpr int kPluginContent = 2;
 constexpr int kSessionStatus = 1;
 constexpr int kSessionStarts = 1;  // a status
+
+// From the hparams plugin's plugin_data.proto, and protobuf's struct.proto.
+constexpr int kPluginSessionStart = 3;
+constexpr int kStartHyperparameters = 1;
+constexpr int kStartTime = 5;
+constexpr int kEntryKey = 1;
+constexpr int kEntryValue = 2;
+constexpr int kNumberValue = 2;
+constexpr int kStringValue = 3;
+constexpr int kBoolValue = 4;
+
+// A TensorProto of fp32 with the shape [0]: the plugin keeps its data in the metadata of such a value.
+constexpr std::string_view kEmptyTensor("\x08\x01\x12\x02\x12\x00", 6);
 
 std::string little_endian(std::uint64_t bits, int bytes) {
   std::string text;
@@ -74,7 +95,34 @@ std::string event_record(double wall_time, const std::string& fields) {
   return size + masked_crc(size) + event + masked_crc(event);
 }
 
+// A reader rejects a whole message for one string that is not UTF-8, such as a path may be.
+std::string proto_string(int field, std::string_view text) {
+  Utf8Stream stream;
+  const std::string valid = stream.push(text);
+  return proto_bytes(field, valid + stream.finish());
+}
+
+std::string proto_value(const nlohmann::ordered_json& value) {
+  if (value.is_number()) return proto_double(kNumberValue, value.get<double>());
+  if (value.is_boolean()) return proto_integer(kBoolValue, value.get<bool>() ? 1 : 0);
+  return proto_string(kStringValue, setting_text(value));
+}
+
 }  // namespace
+
+std::string hyperparameters_event(double wall_time, const nlohmann::ordered_json& settings) {
+  std::string start = proto_double(kStartTime, wall_time);
+  for (const auto& item : settings.items()) {
+    start += proto_bytes(kStartHyperparameters,
+                         proto_string(kEntryKey, item.key()) + proto_bytes(kEntryValue, proto_value(item.value())));
+  }
+  const std::string plugin =
+      proto_bytes(kPluginName, "hparams") + proto_bytes(kPluginContent, proto_bytes(kPluginSessionStart, start));
+  const std::string value = proto_bytes(kValueTag, "_hparams_/session_start_info") +
+                            proto_bytes(kValueTensor, std::string(kEmptyTensor)) +
+                            proto_bytes(kValueMetadata, proto_bytes(kMetadataPluginData, plugin));
+  return event_record(wall_time, proto_bytes(kEventSummary, proto_bytes(kSummaryValue, value)));
+}
 
 std::string scalar_event(double wall_time, Index step, std::span<const TaggedScalar> scalars) {
   std::string summary;
