@@ -49,9 +49,14 @@ Start start_of(const TrainOptions& options, const RunFolder& folder, const std::
   return folder.holds(checkpoint->model.path) ? Start::rewind : Start::foreign;
 }
 
+bool is_branch(const TrainOptions& options, const RunFolder& folder) {
+  return !options.resume_from.empty() && folder.would_branch();
+}
+
 Job prepare(const TrainOptions& options, const RunFolder& folder, std::optional<Checkpoint>& checkpoint) {
   const Device device = open_device(options.engine.device);
-  auto [state, has_starting_model] = starting_state(options.recipe, options.engine.sets, checkpoint);
+  auto [state, has_starting_model] =
+      starting_state(options.recipe, options.engine.sets, checkpoint, is_branch(options, folder));
   const Recipe& recipe = state.recipe;
   set_rank_timeout(recipe.rank_timeout);
   const Index stages = std::ssize(recipe.stages);
@@ -139,6 +144,7 @@ int run_train(const TrainOptions& options) {
   catch_stop_signals();
   on_first_rank_alone([&] {
     folder.claim(recipe_text(job->state.recipe));
+    if (is_branch(options, folder)) folder.record_branch(checkpoint->model.path, first_step);
     folder.go_back_to(first_step, job->start);
   });
   announce(*job);
@@ -180,7 +186,8 @@ void add_train(Program& program) {
     options->resume_from = expand_home(checkpoint);
   };
   command
-      .each("--resume", "", "[CHECKPOINT] Resume from this checkpoint (default: the run's newest intact one, if any)",
+      .each("--resume", "",
+            "[CHECKPOINT] Resume from this checkpoint, or branch from it into a new --out (default: the run's newest)",
             resume)
       .value_is_optional();
   command.value("--stop-after", "STEP", "Save a checkpoint and exit at this global step", options->stop_after,

@@ -14,6 +14,7 @@
 #include "data/needle_task.h"
 #include "data/needles/key_words.h"
 #include "data/prose.h"
+#include "layers/attention_settings.h"
 
 namespace spantrain::inline config {
 namespace {
@@ -107,7 +108,12 @@ std::map<std::string, fs::path> data_files(const DataSettings& data) {
   return paths;
 }
 
-Values tuning_values(Tuning tuning) { return flatten(write_fields(tuning_fields(tuning))); }
+// `freeze` and `lora`.
+Values trained_weights(Tuning tuning) {
+  Values values = flatten(write_fields(tuning_fields(tuning)));
+  values.erase("precision");
+  return values;
+}
 
 // The stage's recipe keys that must not change on resume. Paths are left out, since a file may move. With
 // `may_end_anew`, so are `steps` and `until`.
@@ -132,11 +138,19 @@ class Comparison {
  public:
   Comparison(RecipeVersion before, RecipeVersion now) : before_(before), now_(now) {}
 
+  void compare_seed_and_precision() {
+    const auto values = [](const Recipe& recipe) {
+      return Values{{"seed", std::to_string(recipe.seed)},
+                    {"precision", std::string(name_of(recipe.tuning.precision))}};
+    };
+    compare("", values(before_.recipe), values(now_.recipe));
+  }
+
+  // The keys that decide which tensors a checkpoint has, and what they mean.
   void compare_models() {
     const Recipe& old = before_.recipe;
     const Recipe& recipe = now_.recipe;
-    compare("", {{"seed", std::to_string(old.seed)}}, {{"seed", std::to_string(recipe.seed)}});
-    compare("", tuning_values(old.tuning), tuning_values(recipe.tuning));
+    compare("", trained_weights(old.tuning), trained_weights(recipe.tuning));
     if (old.model != recipe.model) {
       compare("model.", flatten(parse_yaml(old.model_json, "model")), flatten(parse_yaml(recipe.model_json, "model")));
     }
@@ -229,14 +243,36 @@ Fingerprints fingerprint_files(const Recipe& recipe) {
 
 void check_changes(RecipeVersion before, RecipeVersion now, Index stage, Index stage_steps) {
   Comparison comparison(before, now);
+  comparison.compare_seed_and_precision();
   comparison.compare_models();
   for (Index finished = 0; finished < stage; ++finished) comparison.compare_stage(finished, {});
   if (stage_steps > 0) comparison.compare_stage(stage, stage_steps);
   require(comparison.differences().empty(),
           "cannot resume, as the recipe differs in keys that shaped the steps done so far:\n  {}\n"
-          "Restore them (the run's recipe.yaml has them), add a stage with the new values, or start a new run with "
-          "model.from set to this one.",
+          "Restore them (the run's recipe.yaml has them), add a stage with the new values, branch with --resume "
+          "CHECKPOINT and another --out, or start a new run with model.from set to this one.",
           join(comparison.differences(), "\n  "));
+}
+
+std::vector<std::string> check_branch(RecipeVersion before, RecipeVersion now, Index stage, Index stage_steps) {
+  Comparison fixed(before, now);
+  fixed.compare_models();
+  require(fixed.differences().empty(),
+          "cannot branch, as the checkpoint's tensors do not fit these changes:\n  {}\n"
+          "Restore them, or start a new run with model.from set to the checkpoint.",
+          join(fixed.differences(), "\n  "));
+  require(stage < std::ssize(now.recipe.stages) && now.recipe.stages[stage].steps >= stage_steps,
+          "cannot branch: the checkpoint has done {} steps of stage {}, and the recipe has fewer. Restore them, or "
+          "start a new run with model.from set to the checkpoint",
+          stage_steps, stage);
+  for (Index done = 0; done <= stage; ++done) {
+    for (const Stage& any : now.recipe.stages)
+      check_same_search(before.recipe.stages[done].attention.settings, any.attention.settings);
+  }
+  Comparison allowed(before, now);
+  allowed.compare_seed_and_precision();
+  allowed.compare_stage(stage, stage_steps);
+  return allowed.differences();
 }
 
 bool has_same_stages(RecipeVersion before, RecipeVersion now) {

@@ -1,9 +1,11 @@
 #include "trainer/run/run_folder.h"
 
-#include "checkpoints/run_folder.h"
+#include <nlohmann/json.hpp>
+
 #include "config/node.h"
 #include "core/files.h"
 #include "distributed/ranks.h"
+#include "trainer/report/run_record.h"
 #include "trainer/run/log_lines.h"
 #include "trainer/run/set_aside.h"
 
@@ -13,8 +15,10 @@ namespace {
 namespace fs = std::filesystem;
 
 // What a run writes over, beside recipe.yaml and metrics.jsonl, which tell that a folder holds a run.
-constexpr const char* kResultFiles[] = {"report.html", kEvaluationsFile,   kValidationsFile,
-                                        "before.json", "eval/scores.json", "export/config.json"};
+constexpr const char* kResultFiles[] = {"report.html", kEvaluationsFile,   kValidationsFile,    "before.json",
+                                        kBranchFile,   "eval/scores.json", "export/config.json"};
+
+constexpr Index kBranchVersion = 1;
 
 // Whether recipe_text() of any release wrote this text. A comment or a different layout means that the user wrote it.
 bool is_resolved_recipe(const std::string& text) {
@@ -112,10 +116,17 @@ void RunFolder::claim(const std::string& recipe) {
   write_file(path_ / "recipe.yaml", recipe);
 }
 
+void RunFolder::record_branch(const fs::path& checkpoint, Index step) const {
+  const nlohmann::json fields = {
+      {"version", kBranchVersion}, {"checkpoint", fs::weakly_canonical(checkpoint).string()}, {"step", step}};
+  write_file(path_ / kBranchFile, fields.dump(2, ' ', false, nlohmann::json::error_handler_t::replace) + "\n");
+}
+
 // The checkpoints go last, so that the next job does all this again if this one is killed half-way.
 void RunFolder::go_back_to(Index step, Start start) const {
   std::vector<fs::path> later = list_checkpoints(path_);
   const Index last_kept = start == Start::afresh ? -1 : step;
+  if (start == Start::afresh) fs::remove(path_ / kBranchFile);  // of a branch that was killed before it saved
   if (start != Start::afresh)
     std::erase_if(later, [&](const fs::path& checkpoint) { return checkpoint <= checkpoint_path(path_, step); });
 

@@ -7,6 +7,7 @@
 #include <utility>
 
 #include <cstdint>
+#include "checkpoints/run_folder.h"
 #include "core/index.h"
 #include "trainer/run/final_results.h"
 #include "trainer/run/run_lock.h"
@@ -31,6 +32,8 @@ class RunFolder {
   // Refuses to start afresh in the folder of a finished run whose checkpoints are gone.
   void check_no_lost_checkpoints() const;
   bool holds(const std::filesystem::path& checkpoint) const;
+  // Whether a checkpoint that the user names starts a new run here, a branch of its own run.
+  bool would_branch() const { return list_checkpoints(path_).empty(); }
   // Throws if the checkpoint belongs to a different run than this folder does.
   void check_owner(const std::filesystem::path& checkpoint, const std::string& its_recipe) const;
 
@@ -43,6 +46,9 @@ class RunFolder {
   // Rewinds the run to `step`. Later checkpoints, results and log lines are kept under other names, so that they are
   // not mistaken for current ones.
   void go_back_to(Index step, Start start) const;
+
+  // Writes branch.json, for a run that starts from another run's checkpoint.
+  void record_branch(const std::filesystem::path& checkpoint, Index step) const;
 
   FinalResults results() const { return FinalResults(path_); }
   const std::filesystem::path& path() const { return path_; }

@@ -5,6 +5,7 @@
 #include "checkpoints/hub/name.h"
 #include "config/shipped.h"
 #include "core/random.h"
+#include "core/terminal.h"
 #include "distributed/ranks.h"
 #include "trainer/run/load_recipe.h"
 
@@ -19,14 +20,22 @@ std::string shipped_fingerprint(const std::filesystem::path& file, const Node& r
   return is_shipped(file) ? fmt::format("{} {:016x}", file.stem().string(), Random(0, flow_text(root)).bits()) : "";
 }
 
-SavedState state_with(const Node& root, std::span<const std::string> sets, const SavedState* saved) {
+SavedState state_with(const Node& root, std::span<const std::string> sets, const SavedState* saved,
+                      bool is_branch = false) {
   SavedState state{resolve_recipe(root, sets, saved != nullptr ? &saved->recipe : nullptr), {}, {}};
   state.files = fingerprint_files(state.recipe);
-  if (saved != nullptr) {
-    state.cursor = saved->cursor;
-    check_changes({saved->recipe, saved->files}, {state.recipe, state.files}, state.cursor.stage,
-                  state.cursor.stage_steps);
+  if (saved == nullptr) return state;
+  const Cursor& cursor = state.cursor = saved->cursor;
+  const RecipeVersion before{saved->recipe, saved->files};
+  const RecipeVersion now{state.recipe, state.files};
+  if (!is_branch) {
+    check_changes(before, now, cursor.stage, cursor.stage_steps);
+    return state;
   }
+  const std::vector<std::string> changes = check_branch(before, now, cursor.stage, cursor.stage_steps);
+  for (const std::string& change : changes) tell("this branch changes " + printable_line(change));
+  if (!changes.empty() && !next_stage(state.recipe, cursor))
+    tell("warning: the recipe has no step after this checkpoint; raise its stage's steps, or add a stage");
   return state;
 }
 
@@ -53,7 +62,7 @@ bool keep_first_fingerprint(const SavedState& saved, SavedState& state) {
 }  // namespace
 
 StartingState starting_state(const std::string& path_or_name, std::span<const std::string> sets,
-                             const std::optional<Checkpoint>& checkpoint) {
+                             const std::optional<Checkpoint>& checkpoint, bool is_branch) {
   const std::filesystem::path file = find_recipe(path_or_name);
   Node root = read_yaml(file);
   std::string shipped = shipped_fingerprint(file, root);
@@ -70,7 +79,7 @@ StartingState starting_state(const std::string& path_or_name, std::span<const st
       shipped = name;  // no digest, so that later jobs decide the same
     }
   }
-  SavedState state = state_with(root, sets, saved ? &*saved : nullptr);
+  SavedState state = state_with(root, sets, saved ? &*saved : nullptr, is_branch);
   state.files[kShippedRecipe] = shipped;
   const bool has_starting_model = !saved || keep_first_fingerprint(*saved, state);
   return {std::move(state), has_starting_model};

@@ -16,8 +16,8 @@ struct StartingState {
 
 // Loads the recipe, applies `sets`, and takes the cursor from the checkpoint, if any. Throws if a recipe key that
 // affected the steps already done has changed. If a shipped recipe has changed since the run began, the recipe stored
-// in the checkpoint is used instead.
+// in the checkpoint is used instead. A branch, which is a new run from that checkpoint, may change most keys.
 StartingState starting_state(const std::string& path_or_name, std::span<const std::string> sets,
-                             const std::optional<Checkpoint>& checkpoint);
+                             const std::optional<Checkpoint>& checkpoint, bool is_branch = false);
 
 }  // namespace spantrain::inline run
