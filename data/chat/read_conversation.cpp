@@ -9,22 +9,6 @@
 namespace spantrain::inline data {
 namespace {
 
-// Null if it is missing or empty. Tables often keep a list or an object as JSON text.
-Json nested_field(const Json& object, const char* key) {
-  if (!has_field(object, key) || object[key] == "") return {};
-  Json value = object[key];
-  if (value.is_string()) {
-    const std::string text = value.get<std::string>();
-    try {
-      check_json(text);
-    } catch (const InputError& error) {
-      throw InputError(R"("{}" must be a list or an object, or JSON text of one: {})", key, error.what());
-    }
-    value = Json::parse(text);
-  }
-  return value.empty() ? Json() : value;
-}
-
 std::string read_role(const Json& message, const char* key) {
   static const std::vector<std::string> roles = {"system", "developer", "user", "assistant", "tool", "ipython"};
   static const std::map<std::string, std::string> other_names = {
@@ -116,6 +100,27 @@ Message read_message(const Json& entry, DataVersion version) {
 
 }  // namespace
 
+Json nested_field(const Json& object, const char* key) {
+  if (!has_field(object, key) || object[key] == "") return {};
+  Json value = object[key];
+  if (value.is_string()) {
+    const std::string text = value.get<std::string>();
+    try {
+      check_json(text);
+    } catch (const InputError& error) {
+      throw InputError(R"("{}" must be a list or an object, or JSON text of one: {})", key, error.what());
+    }
+    value = Json::parse(text);
+  }
+  return value.empty() ? Json() : value;
+}
+
+bool holds_objects_as_text(const Json& object, const char* key) {
+  if (!has_field(object, key) || !object[key].is_string()) return false;
+  const auto& text = object[key].get_ref<const std::string&>();
+  return text.starts_with("[{") && text.ends_with("}]");
+}
+
 std::string string_field(const Json& object, const char* key) {
   require(has_field(object, key), R"("{}" is missing)", key);
   require(object[key].is_string(), R"("{}" must be a string, not {})", key, object[key].type_name());
@@ -151,6 +156,7 @@ Conversation conversation_of_row(const Json& row, std::vector<Message> messages,
   require(!conversation.has_tools() || conversation.variables["tools"].is_array(), R"("tools" must be a list)");
   if (has_field(row, "documents") && row["documents"].is_array())
     conversation.variables["documents"] = row["documents"];
+  if (holds_objects_as_text(row, "documents")) conversation.variables["documents"] = nested_field(row, "documents");
 
   for (const char* key : {"system", "system_prompt"}) {
     std::vector<Message>& turns = conversation.messages;

@@ -1,5 +1,6 @@
 #include "data/files/list_files.h"
 
+#include <fnmatch.h>
 #include <glob.h>
 
 #include <algorithm>
@@ -47,6 +48,41 @@ void add_folder(const fs::path& folder, DataFiles& found) {
   }
 }
 
+std::vector<fs::path> shell_matches(const fs::path& pattern) {
+  glob_t found{};
+  const std::unique_ptr<glob_t, void (*)(glob_t*)> closer(&found, &globfree);
+  if (glob(pattern.c_str(), GLOB_NOSORT, nullptr, &found) != 0) return {};
+  return {found.gl_pathv, found.gl_pathv + found.gl_pathc};
+}
+
+// Whether `pattern` matches the file's path from some folder on.
+bool ends_as(const fs::path& file, const std::string& pattern) {
+  fs::path end;
+  for (auto part = file.end(); part != file.begin();) {
+    --part;
+    end = end.empty() ? *part : *part / end;
+    if (fnmatch(pattern.c_str(), end.c_str(), FNM_PATHNAME) == 0) return true;
+  }
+  return false;
+}
+
+// `stars` is where the pattern has **, which stands for any number of folders.
+std::vector<fs::path> matches_at_any_depth(const std::string& pattern, std::size_t stars) {
+  require((stars == 0 || pattern[stars - 1] == '/') && pattern.find("**", stars + 2) == std::string::npos,
+          "{}: a glob may hold ** once, at the start of a name, as in data/**/*.jsonl", pattern);
+  const std::string rest = pattern.substr(stars + 2);
+  const std::string end = rest.starts_with('/') ? rest.substr(1) : "*" + rest;
+  std::vector<fs::path> matches;
+  for (const fs::path& folder : shell_matches(stars == 0 ? "./" : pattern.substr(0, stars))) {
+    std::error_code absent;
+    if (!fs::is_directory(folder, absent)) continue;
+    for (const fs::path& file : visible_files(folder)) {
+      if (ends_as(file.lexically_relative(folder), end)) matches.push_back(file);
+    }
+  }
+  return matches;
+}
+
 }  // namespace
 
 bool is_glob(const fs::path& path) {
@@ -55,12 +91,9 @@ bool is_glob(const fs::path& path) {
 }
 
 std::vector<fs::path> glob_matches(const fs::path& pattern) {
-  glob_t found{};
-  const std::unique_ptr<glob_t, void (*)(glob_t*)> closer(&found, &globfree);
-  require(pattern.string().find("**") == std::string::npos,
-          "{}: ** is not supported; name the folder, whose subfolders are read too", pattern.string());
-  if (glob(pattern.c_str(), GLOB_NOSORT, nullptr, &found) != 0) return {};
-  std::vector<fs::path> matches(found.gl_pathv, found.gl_pathv + found.gl_pathc);
+  const std::size_t stars = pattern.string().find("**");
+  std::vector<fs::path> matches =
+      stars == std::string::npos ? shell_matches(pattern) : matches_at_any_depth(pattern, stars);
   std::ranges::sort(matches);
   return matches;
 }

@@ -9,7 +9,7 @@ namespace spantrain::inline data {
 
 // A path with *, ? or [ that is not itself the name of a file.
 bool is_glob(const std::filesystem::path& path);
-// In the order of their names. They may be folders.
+// In the order of their names. They may be folders, unless the pattern has **.
 std::vector<std::filesystem::path> glob_matches(const std::filesystem::path& pattern);
 
 // The lower-case extension, ignoring a final .gz or .zst: ".jsonl" for A.JSONL.gz.

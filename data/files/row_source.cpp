@@ -5,6 +5,7 @@
 
 #include "core/files.h"
 #include "core/input_file.h"
+#include "core/json_text.h"
 #include "core/text.h"
 #include "data/files/decompress.h"
 #include "data/files/list_files.h"
@@ -32,8 +33,12 @@ FileFormat format_of(const fs::path& path, const fs::path& name) {
   // What is left of UTF-16 and UTF-32 is their ASCII.
   std::erase_if(start, [](char byte) { return byte == '\0' || byte == ' ' || byte == '\t' || (byte & 0x80) != 0; });
   const std::string_view opening = trim(start);
-  if (opening.starts_with("{\"")) return FileFormat::json_lines;
   const std::string extension = format_extension(name);
+  if (opening.starts_with("{\"")) {
+    const std::size_t line_end = opening.find('\n');
+    const bool goes_on = line_end != std::string_view::npos && json_is_cut_short(opening.substr(0, line_end));
+    return goes_on && extension == ".json" ? FileFormat::json_items : FileFormat::json_lines;
+  }
   if (is_document_extension(extension)) return FileFormat::document;
   if (extension == ".csv" || extension == ".tsv") return FileFormat::csv;
   const bool is_json = opening.starts_with('[') || opening.starts_with("{\n") || opening.starts_with("{\r");

@@ -11,23 +11,49 @@ namespace {
 
 constexpr std::size_t kMostColumns = 10'000;
 
+std::string without_quoted_parts(std::string_view line) {
+  std::string rest;
+  bool is_quoted = false;
+  for (const std::string_view part : split(line, "\"")) {
+    rest += is_quoted ? "\"\"" : part;
+    is_quoted = !is_quoted;
+  }
+  return rest;
+}
+
+bool is_blank_field(const std::string& field) { return trim(field).empty(); }
+
 class CsvReader {
  public:
   explicit CsvReader(std::string_view text) : text_(text) {
-    const std::string_view first_line = text.substr(0, text.find_first_of("\r\n"));
-    for (const char candidate : {';', ',', '\t'}) {
-      if (first_line.find(candidate) != std::string_view::npos) field_ends_[0] = candidate;
+    constexpr std::string_view kExcelHint = "sep=";
+    const std::string_view start = trim(text);
+    const std::string first_line = without_quoted_parts(start.substr(0, start.find_first_of("\r\n")));
+    if (text.starts_with(kExcelHint) && first_line.size() == kExcelHint.size() + 1) {
+      field_ends_[0] = first_line.back();
+      at_ = first_line.size();
+      return;
     }
+    for (const char candidate : {';', ',', '\t'}) {
+      if (first_line.find(candidate) != std::string::npos) field_ends_[0] = candidate;
+    }
+    const std::vector<std::string_view> names = split(first_line, field_ends_.substr(0, 1));
+    const auto is_spaced = [](std::string_view name) { return name.starts_with(' '); };
+    has_spaces_ = names.size() > 1 && std::all_of(names.begin() + 1, names.end(), is_spaced);
   }
 
-  // Empty at the end. Blank lines are passed over.
+  // Empty at the end. Rows with nothing in any field are passed over.
   std::vector<std::string> next_row() {
-    at_ = std::min(text_.find_first_not_of("\r\n", at_), text_.size());
-    if (at_ == text_.size()) return {};
-    row_start_ = at_;
-    std::vector<std::string> fields = {next_field()};
-    while (accept(field_ends_[0])) fields.push_back(next_field());
-    return fields;
+    while ((at_ = std::min(text_.find_first_not_of("\r\n", at_), text_.size())) < text_.size()) {
+      row_start_ = at_;
+      std::vector<std::string> fields = {next_field()};
+      while (accept(field_ends_[0])) {
+        if (has_spaces_) accept(' ');
+        fields.push_back(next_field());
+      }
+      if (!std::ranges::all_of(fields, is_blank_field)) return fields;
+    }
+    return {};
   }
 
   [[noreturn]] void fail(std::string_view cause) const {
@@ -56,15 +82,34 @@ class CsvReader {
       if (!accept('"')) break;
       field += '"';
     }
-    if (!take_until(field_ends_).empty()) fail(R"(text follows a closing quote; a quote within quotes is written "")");
+    if (!trim(take_until(field_ends_)).empty())
+      fail(R"(text follows a closing quote; a quote within quotes is written "")");
     return field;
   }
 
   std::string_view text_;
   std::string field_ends_ = ",\r\n";
+  bool has_spaces_ = false;  // after each delimiter, as the first line shows
   std::size_t at_ = 0;
   std::size_t row_start_ = 0;
 };
+
+// In lower case, since people capitalise a table's headings; but two that differ only in case stay as they are.
+std::vector<std::string> read_column_names(CsvReader& reader) {
+  std::vector<std::string> names = reader.next_row();
+  if (names.size() > kMostColumns) reader.fail(fmt::format("it has more than {} columns", kMostColumns));
+  std::set<std::string> seen;
+  std::multiset<std::string> lowered;
+  for (std::string& name : names) {
+    name = std::string(trim(name));
+    if (!name.empty() && !seen.insert(name).second) reader.fail(fmt::format("two columns are named '{:.40}'", name));
+    lowered.insert(to_lower(name));
+  }
+  for (std::string& name : names) {
+    if (lowered.count(to_lower(name)) == 1) name = to_lower(name);
+  }
+  return names;
+}
 
 // Takes the JSON value at the start of `text` off it, and puts it on one line.
 std::string take_json_item(std::string_view& text) {
@@ -97,20 +142,16 @@ bool take_letter(std::string_view& text, char letter) {
 
 void for_each_csv_row(std::string_view text, const TakeRow& take) {
   CsvReader reader(text);
-  const std::vector<std::string> names = reader.next_row();
-  if (names.size() > kMostColumns) reader.fail(fmt::format("it has more than {} columns", kMostColumns));
-  std::set<std::string_view> seen;
-  for (const std::string& name : names) {
-    if (!name.empty() && !seen.insert(name).second) reader.fail(fmt::format("two columns are named '{:.40}'", name));
-  }
+  const std::vector<std::string> names = read_column_names(reader);
   for (std::vector<std::string> fields = reader.next_row(); !fields.empty(); fields = reader.next_row()) {
     if (fields.size() != names.size()) {
-      reader.fail(fmt::format("it has {} fields and the first line has {}; put a field with a comma in quotes",
-                              fields.size(), names.size()));
+      reader.fail(fmt::format(
+          "it has {} fields and the first line has {}; the first line must name the columns, and a field with a "
+          "comma needs quotes",
+          fields.size(), names.size()));
     }
     nlohmann::json row;
-    for (std::size_t column = 0; column < names.size(); ++column)
-      row[std::string(trim(names[column]))] = fields[column];
+    for (std::size_t column = 0; column < names.size(); ++column) row[names[column]] = fields[column];
     take(row.dump());
   }
 }

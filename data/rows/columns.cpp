@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "core/text.h"
 #include "data/chat/read_conversation.h"
 
 namespace spantrain::inline data {
@@ -16,7 +17,11 @@ const std::vector<std::string>& row_keys() {
 std::optional<Json> with_columns_renamed(const Json& row, const Columns& columns) {
   static const std::vector<std::vector<std::string>> formats = {
       {"text"}, {"prompt", "completion"}, {"messages"}, {"instruction", "output"}, {"outputs"}};
-  const auto is_in_row = [&row](const auto& column) { return has_field(row, column.second.c_str()); };
+  // A CSV file's columns are read in lower case.
+  const auto name_in_row = [&row](const std::string& column) {
+    return row.contains(column) ? column : to_lower(column);
+  };
+  const auto is_in_row = [&](const auto& column) { return has_field(row, name_in_row(column.second).c_str()); };
   if (std::ranges::none_of(columns, is_in_row)) return std::nullopt;
 
   const auto is_named = [&](const std::vector<std::string>& format) {
@@ -29,8 +34,8 @@ std::optional<Json> with_columns_renamed(const Json& row, const Columns& columns
     for (const std::string& key : format) renamed.erase(key);
   }
   for (const auto& [key, column] : columns) {
-    require(row.contains(column), R"(data.columns.{}: the row has no column "{}")", key, column);
-    renamed[key] = row[column];
+    require(row.contains(name_in_row(column)), R"(data.columns.{}: the row has no column "{}")", key, column);
+    renamed[key] = row[name_in_row(column)];
   }
   return renamed;
 }

@@ -18,10 +18,21 @@ TextRow render_conversation(const Json& row, std::vector<Message> messages, cons
   return render_chat(conversation, around);
 }
 
+// Or their JSON text, as in a CSV file.
+bool holds_messages(const Json& row, const char* key, DataVersion version) {
+  if (version == DataVersion::first || !holds_objects_as_text(row, key)) return !row[key].is_string();
+  const auto& text = row[key].get_ref<const std::string&>();
+  const auto has_key = [&text](const char* name) {
+    return text.find(fmt::format(R"("{}":)", name)) != std::string::npos ||
+           text.find(fmt::format("'{}':", name)) != std::string::npos;  // Python's spelling, which is then refused
+  };
+  return has_key("role") && has_key("content");
+}
+
 TextRow read_listed_completion(const Json& row, const PromptTemplate& around) {
   std::vector<Message> messages = read_messages(row, "prompt", around.version());
   for (Message& message : messages) message.learnt = false;
-  if (row["completion"].is_string()) {
+  if (!holds_messages(row, "completion", around.version())) {
     messages.push_back({"assistant", string_field(row, "completion")});
   } else {
     for (Message& message : read_messages(row, "completion", around.version())) messages.push_back(std::move(message));
@@ -31,7 +42,9 @@ TextRow read_listed_completion(const Json& row, const PromptTemplate& around) {
 
 // Two strings, or two lists of messages.
 TextRow read_completion(const Json& row, const PromptTemplate& around) {
-  if (row["prompt"].is_array()) return read_listed_completion(row, around);
+  const bool is_listed =
+      row["prompt"].is_string() ? holds_messages(row, "prompt", around.version()) : row["prompt"].is_array();
+  if (is_listed) return read_listed_completion(row, around);
   const std::string prompt = string_field(row, "prompt");
   const std::string completion = string_field(row, "completion");
   const std::vector<Message> messages = {{"user", prompt}, {"assistant", completion}};
@@ -49,7 +62,7 @@ TextRow read_completion(const Json& row, const PromptTemplate& around) {
 // The input follows the instruction after a blank line. "history" holds earlier pairs of question and answer.
 TextRow read_alpaca(const Json& row, const PromptTemplate& around) {
   std::vector<Message> messages;
-  for (const Json& pair : row.value("history", Json())) {
+  for (const Json& pair : nested_field(row, "history")) {
     require(pair.is_array() && pair.size() == 2 && pair[0].is_string() && pair[1].is_string(),
             R"("history" must be a list of pairs of strings)");
     messages.push_back({"user", pair[0].get<std::string>()});

@@ -64,6 +64,34 @@ TEST_CASE("CSV, JSON arrays and text files are rows, and a fault is named by its
   refused("a.json", "[]", "a.json holds no rows");
 }
 
+TEST_CASE("a table reads the same however a spreadsheet or a person has saved it") {
+  const testing::ScratchFolder folder;
+  for (const char* text : {"A,B \n1,\"2;,\"\n", "a, b\n1, \"2;,\" \n", "sep=;\r\na;b\r\n1;\"2;,\"\r\n",
+                           "\na,b\n  \n1,\"2;,\"\n,\n,\n", "a\tb\r1\t2;,"})
+    CHECK_MESSAGE(rows_in(folder.write("a.csv", text)) == R"({"a":"1","b":"2;,"})", std::string(text));
+  CHECK(rows_in(folder.write("a.csv", "a;\"b,c\"\n1; 2\n")) == R"({"a":"1","b,c":" 2"})");
+  CHECK(rows_in(folder.write("a.csv", "A,a\n1,2\n")) == R"({"A":"1","a":"2"})");
+  CHECK(rows_in(folder.write("a.json", "{\"a\": [\n1]}\n")) == R"({"a":[1]})");
+}
+
+TEST_CASE("a table's cells may hold lists as JSON text, and its headings may have capitals") {
+  const testing::ScratchFolder folder;
+  const auto lesson = [&](const std::string& text, const Columns& columns = {}) {
+    return marked_sample(
+        small_data().validation({.validation = folder.write("a.csv", text), .columns = columns}, 99).at(0));
+  };
+  CHECK(lesson("Q,A\n1,2\n", {{"prompt", "Q"}, {"completion", "A"}}) == "1[2</s>]");
+  CHECK(lesson("Instruction,Input,Output,History\n1,2,3,\n") == "1\n\n2[3</s>]");
+  CHECK(lesson("instruction\toutput\thistory\n3\t4\t[[\"1\", \"2\"]]\n") == "1[2</s>]\n3[4</s>]");
+  const std::string lists =
+      "prompt\tcompletion\n"
+      R"([{"role": "user", "content": "1"}])"
+      "\t"
+      R"([{"role": "assistant", "content": "2"}])";
+  CHECK(lesson(lists) == "1[2</s>]");
+  CHECK_THROWS_WITH_AS(lesson(replace_all(lists, "\"", "'")), doctest::Contains("JSON text"), InputError);
+}
+
 TEST_CASE("a folder or a glob gives its files in order, and says what it leaves out") {
   const testing::ScratchFolder folder;
   folder.write("set/b.jsonl", "\n{\"text\": \"2\"}\n{\"text\": \"22222\"}");
@@ -72,6 +100,9 @@ TEST_CASE("a folder or a glob gives its files in order, and says what it leaves 
     folder.write(name, "x");
   CHECK(rows_in(folder / "set") == R"({"text":"1"}{"text":"2"}{"text":"22222"})");
   CHECK(rows_in(folder / "set/*/*.txt") == R"({"text":"1"})");
+  for (const char* pattern : {"set/**/*.txt", "set/**.txt", "s*/**/a/*", "**/c.txt"})
+    CHECK_MESSAGE(rows_in(folder / pattern) == R"({"text":"1"})", std::string(pattern));
+  CHECK(rows_in(folder / "set/**/*.jsonl") == rows_in(folder / "set/b.jsonl"));
   CHECK_THROWS_WITH_AS(rows_in(folder / "set/*.csv"), doctest::Contains("gives no file of data"), InputError);
 
   const std::string note = small_data().validation({.validation = folder / "set"}, 4).counts().describe();
