@@ -21,11 +21,13 @@ using nlohmann::json;
 
 constexpr std::string_view kPeftPrefix = "base_model.model.";
 constexpr std::string_view kPeftUp = ".lora_B.weight";
+constexpr std::string_view kDoraMagnitude = ".lora_magnitude_vector";
+constexpr const char* kPeftRemedy = "merge this adapter with PEFT's merge_and_unload() first";
 
 // Each makes the adapter something other than a low-rank sum, unless it is null, false or empty.
-constexpr const char* kLoraVariants[] = {
-    "alora_invocation_tokens", "arrow_config", "kasa_config", "layer_replication", "lora_bias", "target_parameters",
-    "trainable_token_indices", "use_bdlora",   "use_dora",    "use_qalora"};
+constexpr const char* kLoraVariants[] = {"alora_invocation_tokens", "arrow_config", "kasa_config",
+                                         "layer_replication",       "lora_bias",    "target_parameters",
+                                         "trainable_token_indices", "use_bdlora",   "use_qalora"};
 
 json read_adapter_config(const fs::path& folder) {
   const fs::path file = folder / kAdapterConfigFile;
@@ -34,18 +36,17 @@ json read_adapter_config(const fs::path& folder) {
 }
 
 void refuse_other_adapters(const json& settings) {
-  constexpr const char* kRemedy = "merge this adapter with PEFT's merge_and_unload() first";
   if (const ConfigEntry type = find_entry(settings, "peft_type"))
-    type.expect(type.value() == "LORA", fmt::format("\"LORA\"; {}", kRemedy));
+    type.expect(type.value() == "LORA", fmt::format("\"LORA\"; {}", kPeftRemedy));
   for (const char* key : kLoraVariants) {
     if (const ConfigEntry entry = find_entry(settings, key))
-      entry.expect(entry.value() == false || entry.value().empty(), fmt::format("off; {}", kRemedy));
+      entry.expect(entry.value() == false || entry.value().empty(), fmt::format("off; {}", kPeftRemedy));
   }
   // The other initialisations also change the base's weights, and PEFT does that again on loading.
   if (const ConfigEntry start = find_entry(settings, "init_lora_weights")) {
     const json& way = start.value();
     start.expect(way.is_boolean() || way == "gaussian" || way == "eva" || way == "orthogonal",
-                 fmt::format("one that leaves the base model as it is; {}", kRemedy));
+                 fmt::format("one that leaves the base model as it is; {}", kPeftRemedy));
   }
 }
 
@@ -81,6 +82,23 @@ void fold_scale_into(StoredTensor& up, const json& settings) {
   };
 }
 
+// An embedding's adapter adds (B A)ᵀ. That is a linear layer's adapter whose matrices are Bᵀ and Aᵀ.
+void respell_if_of_embedding(StoredTensor& tensor) {
+  constexpr std::string_view kEmbeddingDown = ".lora_embedding_A";
+  const bool is_down = tensor.name.ends_with(kEmbeddingDown);
+  if (tensor.shape.size() != 2 || (!is_down && !tensor.name.ends_with(".lora_embedding_B"))) return;
+  tensor.name.resize(tensor.name.size() - kEmbeddingDown.size());
+  tensor.name += is_down ? kPeftUp : ".lora_A.weight";
+  tensor.mapped.reset();
+  tensor.read = [read = tensor.read, rows = tensor.shape[0], columns = tensor.shape[1]] {
+    const std::vector<float> values = read();
+    std::vector<float> transposed(values.size());
+    for (Index at = 0; at < std::ssize(values); ++at) transposed[at % columns * rows + at / columns] = values[at];
+    return transposed;
+  };
+  std::swap(tensor.shape[0], tensor.shape[1]);
+}
+
 std::vector<StoredTensor> read_adapter_tensors(const fs::path& folder, const json& settings, ModelConfig config) {
   require(is_there(folder / kAdapterWeightsFile), "there is no {}{}", kAdapterWeightsFile,
           is_there(folder / "adapter_model.bin") ? ". PyTorch's .bin files can run code, and are never read" : "");
@@ -91,6 +109,7 @@ std::vector<StoredTensor> read_adapter_tensors(const fs::path& folder, const jso
     if (tensor.name.starts_with(kPeftPrefix)) tensor.name.erase(0, kPeftPrefix.size());
     if (const std::size_t at = tensor.name.find(kWrapped); at != std::string::npos)
       tensor.name.erase(at, kWrapped.size());
+    respell_if_of_embedding(tensor);
     if (tensor.name.ends_with(kPeftUp)) fold_scale_into(tensor, settings);
   }
   config.tied_embeddings = false;  // an adapter may hold both, and differently
@@ -101,7 +120,7 @@ std::vector<StoredTensor> read_adapter_tensors(const fs::path& folder, const jso
 void untie_if_changed(StoredModel& model, const std::vector<StoredTensor>& changes) {
   const std::string embedding = model.config.names.embedding + ".weight";
   const auto parts_them = [&](const StoredTensor& change) {
-    return change.name.starts_with("lm_head.") || change.name == embedding;
+    return change.name.starts_with("lm_head.") || change.name.starts_with(model.config.names.embedding + ".");
   };
   if (!model.config.tied_embeddings || std::ranges::none_of(changes, parts_them)) return;
   StoredTensor head = *std::ranges::find(model.weights, embedding, &StoredTensor::name);
@@ -120,6 +139,29 @@ void add_change(StoredModel& model, StoredTensor change) {
           format_shape(own->shape));
   change.dtype = own->dtype;
   *own = std::move(change);
+}
+
+bool is_dora_magnitude(const StoredTensor& tensor) { return tensor.name.ends_with(kDoraMagnitude); }
+
+// DoRA gives each row of the merged weight a learnt length.
+void apply_dora_magnitude(StoredModel& model, const StoredTensor& magnitude) {
+  const std::string module = magnitude.name.substr(0, magnitude.name.size() - kDoraMagnitude.size());
+  const auto weight = std::ranges::find(model.weights, module + ".weight", &StoredTensor::name);
+  require(weight != model.weights.end() && module != model.config.names.embedding && weight->shape.size() == 2 &&
+              magnitude.shape == std::vector{weight->shape[0]},
+          "its tensor {} is not the DoRA magnitude of a linear layer; {}", magnitude.name, kPeftRemedy);
+  weight->mapped.reset();
+  weight->read = [read = weight->read, magnitude, columns = weight->shape[1]] {
+    std::vector<float> values = read();
+    auto row = values.begin();
+    for (const float length : magnitude.values()) {
+      double squares = 0;
+      std::for_each(row, row + columns, [&squares](double value) { squares += value * value; });
+      const auto factor = static_cast<float>(squares > 0 ? length / std::sqrt(squares) : 0);
+      row = std::transform(row, row + columns, row, [factor](float value) { return value * factor; });
+    }
+    return values;
+  };
 }
 
 }  // namespace
@@ -160,15 +202,22 @@ void apply_peft_adapter(const fs::path& folder, StoredModel& model) {
   const json settings = read_adapter_config(folder);
   try {
     refuse_other_adapters(settings);
-    std::vector<StoredTensor> changes = read_adapter_tensors(folder, settings, model.config);
+    const std::vector<StoredTensor> changes = read_adapter_tensors(folder, settings, model.config);
+    require(settings.value("use_dora", json()) != true || std::ranges::any_of(changes, is_dora_magnitude),
+            "use_dora is true, but it has no tensor {}", kDoraMagnitude.substr(1));
     untie_if_changed(model, changes);
-    for (StoredTensor& change : changes) add_change(model, std::move(change));
+    for (const StoredTensor& change : changes) {
+      if (!is_dora_magnitude(change)) add_change(model, change);
+    }
+    model.lora_scale = 1;
+    check_adapters(model);
+    model = merged(std::move(model));
+    for (const StoredTensor& change : changes) {
+      if (is_dora_magnitude(change)) apply_dora_magnitude(model, change);
+    }
   } catch (const InputError& error) {
     throw InputError("the PEFT adapter in {}: {}", folder.string(), error.what());
   }
-  model.lora_scale = 1;
-  check_adapters(model);
-  model = merged(std::move(model));
 }
 
 }  // namespace spantrain::inline checkpoints

@@ -97,7 +97,7 @@ TEST_CASE_FIXTURE(PeftFolder, "a run that freezes merged weights finds them agai
 
 TEST_CASE_FIXTURE(PeftFolder, "an adapter that we cannot apply is refused by name") {
   const char* cause = "";
-  SUBCASE("DoRA") { settings[cause = "use_dora"] = true; }
+  SUBCASE("DoRA without its magnitudes") { settings[cause = "use_dora"] = true; }
   SUBCASE("another method") { settings[cause = "peft_type"] = "IA3"; }
   SUBCASE("a changed base") { settings[cause = "init_lora_weights"] = "pissa"; }
   SUBCASE("a regular expression") { settings[cause = "alpha_pattern"] = {{".*_proj", 8}}; }
@@ -106,8 +106,8 @@ TEST_CASE_FIXTURE(PeftFolder, "an adapter that we cannot apply is refused by nam
     changes.pop_back();
     cause = kPeftTarget;
   }
-  SUBCASE("an adapter on the embedding") {
-    changes.push_back(peft_tensor(cause = "model.embed_tokens.lora_embedding_A", {4, 24}, 1));
+  SUBCASE("DoRA on the embedding") {
+    changes.push_back(peft_tensor(cause = "model.embed_tokens.lora_magnitude_vector", {16}, 1));
   }
   CHECK_THROWS_WITH_AS(read_adapted(), doctest::Contains(cause), InputError);
 }

@@ -16,6 +16,7 @@ import transformers
 
 from tests.parity import (
     adapter_exports,
+    adapters,
     chat_templates,
     exports,
     families,
@@ -38,6 +39,7 @@ GROUPS: dict[str, Checks] = {
     "tuning": training.check_families,
     "export": exports.check,
     "adapter": adapter_exports.check,
+    "peft": adapters.check,
     "tokenizer": tokens.check,
     "chat": chat_templates.check,
     "modelling": modelling.check,
