@@ -1,5 +1,6 @@
 #include "checkpoints/config_json.h"
 
+#include <algorithm>
 #include <set>
 
 #include "checkpoints/families/config_entry.h"
@@ -36,6 +37,32 @@ void read_model_type(const json& object, ModelConfig& config) {
   if (type != family->model_type) config.attention.settings.kind = AttentionKind::superlinear;
 }
 
+// ModelConfig::validate() names Nemotron-H's keys. Other families have these in their place.
+constexpr std::pair<const char*, const char*> kOtherKeyNames[] = {
+    {"layer_norm_epsilon", "rms_norm_eps"},
+    {"mamba_num_heads", "mamba_n_heads"},
+    {"mamba_head_dim", "mamba_d_head"},
+    {"ssm_state_size", "mamba_d_state"},
+    {"n_groups", "mamba_n_groups"},
+    {"chunk_size", "mamba_chunk_size"},
+    {"conv_kernel", "mamba_d_conv"},
+    {"n_routed_experts", "num_local_experts"},
+    {"moe_intermediate_size", "intermediate_size"},
+    {"moe_shared_expert_intermediate_size", "shared_intermediate_size"}};
+
+void validate_by_own_keys(const ModelConfig& config) {
+  try {
+    config.validate();
+  } catch (const InputError& error) {
+    std::string message = error.what();
+    const std::vector<std::string>& keys = family_of(config).keys;
+    for (const auto& [nemotron, other] : kOtherKeyNames) {
+      if (std::ranges::count(keys, nemotron) == 0) message = replace_all(message, nemotron, other);
+    }
+    throw InputError("{}", message);
+  }
+}
+
 ModelConfig read_config(const json& object) {
   ModelConfig config;
   read_model_type(object, config);
@@ -51,7 +78,7 @@ ModelConfig read_config(const json& object) {
     entry.expect(entry.value() == "nemotron" || entry.value() == "fan_in", "nemotron or fan_in");
     config.init_scheme = entry.value() == "fan_in" ? InitScheme::fan_in : InitScheme::nemotron;
   }
-  config.validate();
+  validate_by_own_keys(config);
   return config;
 }
 

@@ -125,6 +125,12 @@ TEST_CASE("a family or a setting that we lack is refused by name") {
                             {"granitemoehybrid", R"("layer_types": ["mamba"])", "layer_types"},
                             {"granitemoehybrid", R"("num_experts_per_tok": 6)", "num_local_experts"},
                             {"granitemoehybrid", R"("logits_scaling": 0)", "logits_scaling"},
+                            {"qwen3", R"("rms_norm_eps": 0)", "rms_norm_eps is 0"},
+                            {"granitemoehybrid", R"("num_local_experts": 70000)", "num_local_experts is 70000"},
+                            {"granitemoehybrid", R"("intermediate_size": 0)", " intermediate_size is 0"},
+                            {"granitemoehybrid", R"("mamba_d_conv": 0)", "mamba_d_conv is 0"},
+                            {"bamba", R"("mamba_d_state": 0)", "mamba_d_state is 0"},
+                            {"bamba", R"("mamba_chunk_size": 0)", "mamba_chunk_size is 0"},
                             {"bamba", R"("mamba_d_head": 5)", "mamba_d_head"},
                             {"bamba", R"("z_loss_coefficient": 0.1)", "z_loss_coefficient"}};
   for (const auto& entry : cases) CHECK_THROWS_WITH_AS(family_with(entry[0], entry[1]), Contains(entry[2]), InputError);
