@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <map>
 #include <nlohmann/json.hpp>
+#include <set>
 
 #include "checkpoints/json_object.h"
 #include "checkpoints/safetensors.h"
@@ -22,6 +23,7 @@ struct ProbeOptions {
 struct ProbeInput {
   std::vector<Index> tokens;
   std::vector<Index> positions;  // in any order, perhaps with repeats
+  std::vector<Index> starts;     // of each sequence, then the number of tokens
 };
 
 struct ProbeOutput {
@@ -46,6 +48,22 @@ std::vector<Index> read_list(const nlohmann::json& input, const char* key, Index
   return list;
 }
 
+// "sequence_starts" is as `preview --json` prints it for packed rows: it may leave out the first sequence.
+std::vector<Index> read_sequence_starts(const nlohmann::json& fields, const ProbeInput& input,
+                                        const std::string& where) {
+  constexpr const char* kKey = "sequence_starts";
+  const Index tokens = std::ssize(input.tokens);
+  std::set<Index> starts = {0, tokens};
+  if (fields.contains(kKey) && !fields[kKey].empty()) {
+    for (const Index start : read_list(fields, kKey, tokens, where, "a position of a token")) starts.insert(start);
+  }
+  for (const Index position : input.positions) {
+    require(!starts.contains(position + 1), "{}: the loss position {} ends a sequence, so it has no token to predict",
+            where, position);
+  }
+  return {starts.begin(), starts.end()};
+}
+
 ProbeInput read_input(const std::filesystem::path& path, Index vocab_size) {
   const std::string where = path.string();
   const nlohmann::json fields = parse_json_object(read_text(path), where);
@@ -54,6 +72,7 @@ ProbeInput read_input(const std::filesystem::path& path, Index vocab_size) {
   require(input.tokens.size() > 1, "{}: \"tokens\" needs at least two, one to read and one to predict", where);
   input.positions =
       read_list(fields, "loss_positions", std::ssize(input.tokens) - 1, where, "position i predicts token i + 1");
+  input.starts = read_sequence_starts(fields, input, where);
   return input;
 }
 
@@ -68,7 +87,7 @@ ProbeOutput forward_backward(Model& model, const ProbeInput& input, const StepOp
   while (!waiting.empty()) {
     Batch batch;
     batch.tokens = input.tokens;
-    batch.starts = {0, std::ssize(input.tokens)};
+    batch.starts = input.starts;
     std::vector<Index> output_rows;
     for (auto next = waiting.begin(); next != waiting.end(); next = waiting.upper_bound(batch.loss_rows.back())) {
       batch.loss_rows.push_back(next->first);

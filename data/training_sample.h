@@ -38,7 +38,9 @@ struct RowCounts {
   Index split = 0;               // documents that are too long, and used in several pieces
   Index tokens = 0;              // of all rows
   Index tokens_used = 0;
-  Index samples = 0;  // in one pass
+  Index samples = 0;         // in one pass
+  Index sequences = 0;       // in one pass: rows, and pieces of documents
+  Index most_sequences = 1;  // of one sample
   bool is_packed = false;
   bool ignores_columns = false;  // no row has any column of data.columns
   std::string listing = {};      // the files of a folder or a glob
@@ -46,7 +48,9 @@ struct RowCounts {
   Index used() const { return rows - skipped - unsupervised; }
   bool all_whole() const { return first_line == 0 && !ignores_columns; }
   // One line for the user, without a line end: the file, its counts, and what to change if rows are left out.
-  std::string describe() const;
+  // `lengths` takes the place of `length`, for counts that hold at several.
+  std::string describe(const std::string& lengths = "") const;
+  bool operator==(const RowCounts&) const = default;
 };
 
 // Any number of threads may use one.

@@ -46,7 +46,7 @@ RowSelection::RowSelection(std::shared_ptr<const TokenFile> file, Index length, 
   refuse_faulty_rows(*file_, length, overlong);
   pieces_.reserve(counts_.rows);
   for (Index row = 0; row < counts_.rows; ++row) select(row, rule_for(file_->rows()[row], overlong));
-  counts_.samples = std::ssize(pieces_);
+  counts_.samples = counts_.sequences = std::ssize(pieces_);
   counts_.ignores_columns = file_->ignores_columns();
   counts_.listing = file_->listing();
   if (pieces_.empty()) throw InputError("no row can be used: {}", counts_.describe());
@@ -118,14 +118,16 @@ void RowSelection::pack() {
   for (const std::vector<Piece>& sample : samples) {
     pieces_.insert(pieces_.end(), sample.begin(), sample.end());
     pack_starts_.push_back(std::ssize(pieces_));
+    counts_.most_sequences = std::max(counts_.most_sequences, std::ssize(sample));
   }
   counts_.samples = std::ssize(samples);
   counts_.is_packed = true;
 }
 
-std::string RowCounts::describe() const {
+std::string RowCounts::describe(const std::string& lengths) const {
   const std::string name = listing.empty() ? file.string() : fmt::format("{} ({})", file.string(), listing);
-  std::string text = fmt::format("{}: {} of {} rows are used at a length of {}", name, used(), rows, length);
+  std::string text = fmt::format("{}: {} of {} rows are used at a length of {}", name, used(), rows,
+                                 lengths.empty() ? std::to_string(length) : lengths);
   if (split > 0) text += fmt::format("; {} too long and split", split);
   if (truncated > 0) text += fmt::format("; {} too long and truncated", truncated);
   if (skipped > 0) text += fmt::format("; {} too long and skipped", skipped);

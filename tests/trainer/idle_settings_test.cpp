@@ -5,6 +5,7 @@
 
 #include "checkpoints/run_folder.h"
 #include "core/files.h"
+#include "tests/checkpoints/tiny_families.h"
 #include "tests/trainer/project.h"
 
 namespace spantrain {
@@ -41,6 +42,23 @@ TEST_CASE_FIXTURE(Planned, "each setting that does nothing is warned of once, an
   CHECK(testing::run_program({"plan", run() / "recipe.yaml"}).times_said("warning") == 0);
 }
 
+TEST_CASE_FIXTURE(Planned, "moe.bias_rate is warned of where the router has no bias") {
+  nlohmann::json granite = testing::tiny_family_config("granitemoehybrid");
+  granite.erase("vocab_size");
+  const auto warnings = [&](const std::string& moe) {
+    write_file(home / "recipe.yaml", fmt::format("model: {}\ntokenizer: tokenizer.json\nmoe: {}\ndata: {{file: {}}}\n"
+                                                 "stages: [{{length: 8, steps: 1, attention: {{kind: dense}}}}]",
+                                                 granite.dump(), moe, rows("rows.jsonl", "12")));
+    const Outcome outcome = plan({"--json"});
+    REQUIRE_MESSAGE(outcome.status == 0, outcome.errors);
+    return outcome.times_said("has no effect");
+  };
+  CHECK(warnings("{bias_rate: 0.001}") == 1);
+  CHECK(warnings("{balance_weight: 0.01}") == 0);
+  granite["num_local_experts"] = 0;
+  CHECK(warnings("{bias_rate: 0.001}") == 1);
+}
+
 TEST_CASE_FIXTURE(Planned, "exporting a search that never trained is warned of") {
   const auto warns = [this](const std::filesystem::path& model, const char* out, const Words& flags) {
     return testing::run_program(Words{"export", model, "--out", home / out} + flags).says("never trained");
@@ -73,6 +91,23 @@ TEST_CASE_FIXTURE(Planned, "the plan holds validation rows that are far longer t
   CHECK(peak(validation) > 3 * peak({}));
   CHECK(plan(flags + validation + Words{"--memory=" + std::to_string(2 * peak({}))})
             .says("shorter rows in data.validation"));
+}
+
+TEST_CASE_FIXTURE(Planned, "the plan counts a packed sample as the short sequences that it holds") {
+  std::string lines;
+  for (int row = 0; row < 600; ++row) lines += "{\"text\": \"123\"}\n";
+  write_file(home / "rows.jsonl", lines);
+  const auto planned = [&](const std::string& stage) {
+    const Words flags = {"--set=data.file=" + (home / "rows.jsonl").string(), "--set=model.ssm_state_size=64",
+                         "--set=stages=[{steps: 1, attention: {kind: dense}, " + stage + "}]"};
+    std::filesystem::remove_all(run());
+    train(flags);
+    const auto figures = nlohmann::json::parse(plan(flags + Words{"--json", "--threads=2"}).out)["stages"][0];
+    const double measured = nlohmann::json::parse(read_bytes(run() / "metrics.jsonl"))["peak_bytes"];
+    CHECK(figures["peak_bytes"].get<double>() == doctest::Approx(measured).epsilon(0.1));
+    return figures["flops"].get<double>();
+  };
+  CHECK(planned("length: 2k, data: {pack: true}") == doctest::Approx(planned("length: 4, batch: 512")));
 }
 
 TEST_CASE_FIXTURE(Planned, "the planned disk space is close to what a run's weights take") {

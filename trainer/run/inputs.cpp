@@ -7,6 +7,7 @@
 #include "core/text.h"
 #include "data/prompt_template.h"
 #include "inference/model_source.h"
+#include "trainer/run/row_notes.h"
 
 namespace spantrain::inline run {
 namespace {
@@ -46,20 +47,15 @@ RowCounts check_validation(TrainingData& data, const Stage& stage, Index number)
 }
 
 // A stage with no steps left may still need its validation data, if the run was stopped before validating it.
-void add_stage(Inputs& inputs, const Recipe& recipe, Index number, bool is_ahead) {
+void add_stage(Inputs& inputs, RowNotes& notes, const Recipe& recipe, Index number, bool is_ahead) {
   const Stage& stage = recipe.stages[number];
   const auto& source =
       inputs.sources.emplace_back(is_ahead && stage.steps > 0 ? open_stage(inputs.data, recipe, number) : nullptr);
-  const auto note = [&](const char* use, const RowCounts& counts) {
-    if (source == nullptr) return;
-    inputs.row_notes.push_back(fmt::format(
-        "{}{}, {}: {}", counts.all_whole() ? "" : "warning: ", stage_label(recipe, number), use, counts.describe()));
-  };
-  if (source != nullptr) {
-    for (const RowCounts& counts : source->row_counts()) note("training", counts);
-  }
-  if (stage.steps > 0 && !stage.data.validation.empty())
-    note("validation", inputs.validations[number] = check_validation(inputs.data, stage, number));
+  const bool validates = stage.steps > 0 && !stage.data.validation.empty();
+  if (validates) inputs.validations[number] = check_validation(inputs.data, stage, number);
+  if (source == nullptr) return;
+  for (const RowCounts& counts : source->row_counts()) notes.add(number, "training", counts);
+  if (validates) notes.add(number, "validation", inputs.validations[number]);
 }
 
 // "model" or a path, if a stage names either. The model keeps one chat template, so stages cannot differ in it.
@@ -129,8 +125,10 @@ Inputs open_inputs(const Recipe& recipe, StoredModel start, Index first_stage) {
   const TrainingData data(tokenizer, start.config.end_tokens.front(), recipe.seed);
   Inputs inputs{std::move(start), tokenizer, data, {}, {}, {}};
   inputs.row_notes = notes_on_kept_tokens(recipe, inputs.start);
+  RowNotes notes;
   for (Index stage = 0; stage < std::ssize(recipe.stages); ++stage)
-    add_stage(inputs, recipe, stage, stage >= first_stage);
+    add_stage(inputs, notes, recipe, stage, stage >= first_stage);
+  for (const std::string& line : notes.lines(recipe)) inputs.row_notes.push_back(line);
   if (recipe.eval) inputs.evaluation = open_eval_suite(recipe, tokenizer);
   return inputs;
 }

@@ -20,7 +20,7 @@ struct Inputs {
   TrainingData data;
   std::vector<std::shared_ptr<const SampleSource>> sources;  // by stage; null for one that has no steps to do
   std::optional<EvalSuite> evaluation;
-  std::vector<std::string> row_notes;        // per stage and file: how many rows are used, cut or skipped
+  std::vector<std::string> row_notes;        // per file: how many rows are used, cut or skipped
   std::map<Index, RowCounts> validations{};  // by stage, of those that have steps and validate
 };
 
