@@ -1,5 +1,8 @@
 #include <algorithm>
+#include <nlohmann/json.hpp>
 
+#include "checkpoints/json_object.h"
+#include "checkpoints/source_files.h"
 #include "cli/commands.h"
 #include "core/text.h"
 #include "core/units.h"
@@ -28,6 +31,15 @@ struct PlanOptions {
 };
 
 constexpr Index kMostRanks = 65536;
+
+// The type that the starting model's config.json names, which its export keeps.
+DType published_dtype(const Recipe& recipe) {
+  const std::string config = outline_of_model(recipe).extras.source_config;
+  if (config.empty()) return DType::fp32;
+  const nlohmann::json keys = parse_json_object(config, kConfigFile);
+  const nlohmann::json name = keys.value("dtype", keys.value("torch_dtype", nlohmann::json()));
+  return name == "bfloat16" ? DType::bf16 : name == "float16" ? DType::fp16 : DType::fp32;
+}
 
 Plan plan_for(const Recipe& recipe, Index budget, int ranks) {
   if (!recipe.model_json.empty() && !recipe.model_from.empty())
@@ -151,7 +163,7 @@ void run_plan(const PlanOptions& options) {
   const Device device = open_device_for_dry_run(options.engine.device);
   const Recipe recipe = load_recipe_for_sizes(options.recipe, options.engine.sets);
   const Plan plan = plan_for(recipe, options.memory ? *options.memory : memory_budget(device, ranks), ranks);
-  const DiskUse disk = disk_use(recipe, plan);
+  const DiskUse disk = disk_use(recipe, plan, published_dtype(recipe));
   const Rates rates = rates_for(options, device);
   const RunCost cost = estimate_cost(recipe, plan, disk, rates);
   if (options.json) {

@@ -39,7 +39,6 @@ struct RowCounts {
   Index tokens = 0;              // of all rows
   Index tokens_used = 0;
   Index samples = 0;         // in one pass
-  Index sequences = 0;       // in one pass: rows, and pieces of documents
   Index most_sequences = 1;  // of one sample
   bool is_packed = false;
   bool ignores_columns = false;  // no row has any column of data.columns

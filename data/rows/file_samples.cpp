@@ -46,7 +46,7 @@ RowSelection::RowSelection(std::shared_ptr<const TokenFile> file, Index length, 
   refuse_faulty_rows(*file_, length, overlong);
   pieces_.reserve(counts_.rows);
   for (Index row = 0; row < counts_.rows; ++row) select(row, rule_for(file_->rows()[row], overlong));
-  counts_.samples = counts_.sequences = std::ssize(pieces_);
+  counts_.samples = std::ssize(pieces_);
   counts_.ignores_columns = file_->ignores_columns();
   counts_.listing = file_->listing();
   if (pieces_.empty()) throw InputError("no row can be used: {}", counts_.describe());

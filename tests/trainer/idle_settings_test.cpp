@@ -95,7 +95,7 @@ TEST_CASE_FIXTURE(Planned, "the plan holds validation rows that are far longer t
 
 TEST_CASE_FIXTURE(Planned, "the plan counts a packed sample as the short sequences that it holds") {
   std::string lines;
-  for (int row = 0; row < 600; ++row) lines += "{\"text\": \"123\"}\n";
+  for (int row = 0; row < 512; ++row) lines += "{\"text\": \"123\"}\n";
   write_file(home / "rows.jsonl", lines);
   const auto planned = [&](const std::string& stage) {
     const Words flags = {"--set=data.file=" + (home / "rows.jsonl").string(), "--set=model.ssm_state_size=64",
@@ -117,6 +117,17 @@ TEST_CASE_FIXTURE(Planned, "the planned disk space is close to what a run's weig
   const auto used = 3 * std::filesystem::file_size(checkpoint_path(run(), 1)) + weights().size();
   CHECK(nlohmann::json::parse(plan(flags + Words{"--json"}).out)["disk_bytes"].get<double>() ==
         doctest::Approx(used).epsilon(0.1));
+
+  // A model that came in bf16 is exported in bf16.
+  const auto disk_from = [&](const char* dtype) {
+    testing::run_program({"export", run(), "--dtype", dtype, "--out", home / dtype});
+    write_file(home / "recipe.yaml",
+               fmt::format("model: {{from: {}}}\ndata: {{file: {}}}\nstages: [{{length: 8, steps: 1}}]", dtype,
+                           rows("rows.jsonl", "12")));
+    return nlohmann::json::parse(plan({"--json"}).out)["disk_bytes"].get<double>();
+  };
+  CHECK(disk_from("fp32") - disk_from("bf16") ==
+        doctest::Approx(static_cast<double>(weights().size()) / 2).epsilon(0.1));
 }
 
 }  // namespace

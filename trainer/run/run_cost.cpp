@@ -44,7 +44,7 @@ double step_traffic(const Recipe& recipe, const Stage& stage, const SequenceSpli
 
 }  // namespace
 
-DiskUse disk_use(const Recipe& recipe, const Plan& plan) {
+DiskUse disk_use(const Recipe& recipe, const Plan& plan, DType exported) {
   constexpr Index kValue = sizeof(float);
   const Index frozen = recipe.tuning.lora.rank > 0 ? plan.parameters : plan.parameters - plan.trained_parameters;
   const bool has_base = !recipe.model_from.empty();
@@ -56,7 +56,7 @@ DiskUse disk_use(const Recipe& recipe, const Plan& plan) {
   // A trained weight has two moments beside it.
   return {.checkpoint = kValue * (3 * plan.trained_parameters + (has_base ? 0 : frozen)),
           .checkpoints = recipe.checkpoint.keep + (has_best ? 2 : 1),
-          .exported = kValue * plan.parameters,
+          .exported = size_of(exported) * plan.parameters,
           .base = has_base && !is_own_base ? kValue * frozen : 0};
 }
 

@@ -5,7 +5,7 @@
 
 namespace spantrain::inline run {
 
-// Upper bounds in bytes: every weight is counted as fp32.
+// In bytes. Checkpoints hold fp32, and an export has the type that the model came in.
 struct DiskUse {
   Index checkpoint = 0;
   Index checkpoints = 0;  // at one time: those that are kept, the best, and one that is being written
@@ -15,7 +15,7 @@ struct DiskUse {
   Index total() const { return checkpoints * checkpoint + exported + base; }
 };
 
-DiskUse disk_use(const Recipe& recipe, const Plan& plan);
+DiskUse disk_use(const Recipe& recipe, const Plan& plan, DType exported);
 
 // A lower bound on the time of all stages, if each rank that has a sequence computes at this rate.
 double least_seconds(const Recipe& recipe, const Plan& plan, double flops_per_second);

@@ -5,6 +5,7 @@
 #include <limits>
 #include <map>
 #include <numeric>
+#include <set>
 
 #include "core/text.h"
 #include "core/units.h"
@@ -23,6 +24,12 @@ struct SampleShape {
   Index most_supervised = 0;  // tokens, of a sample that long
   Index supervised = 0;       // of a typical one
   RowCounts validation{};     // no rows if the stage does not validate
+  double tokens = 0;          // of a typical sample; 0 if samples fill their length
+  // If rows are packed, a sample is several sequences: so many in a typical one. The lengths are those of the sequences
+  // in a sample of the longest rows, and in one of the most rows; 0 without packing.
+  double sequences = 1;
+  Index longest_packed = 0;
+  Index shortest_packed = 0;
 };
 
 Index mean_length(const Stage& stage) { return (stage.min_length + stage.length) / 2; }
@@ -38,6 +45,29 @@ SampleShape shape_of_tasks(const SampleSource* source, const Stage& stage) {
     answer = std::max(answer, std::ssize(source->sample(number, length).supervised));
   }
   return {stage.length, answer, answer};
+}
+
+double mean_tokens_of_rows(const SampleSource& source, const Stage& stage) {
+  double tokens = 0;
+  double weights = 0;
+  auto file = stage.data.files.begin();
+  for (const RowCounts& counts : source.row_counts()) {
+    const double weight = file++->weight;
+    tokens += weight * static_cast<double>(counts.tokens_used) / static_cast<double>(counts.samples);
+    weights += weight;
+  }
+  return tokens / weights;
+}
+
+void add_packed_lengths(SampleShape& shape, const SampleSource& source, const Stage& stage) {
+  Index longest = stage.data.tasks.empty() ? 1 : stage.length;
+  Index most_sequences = 1;
+  for (const RowCounts& counts : source.row_counts()) {
+    longest = std::max(longest, counts.longest);
+    most_sequences = std::max(most_sequences, counts.most_sequences);
+  }
+  shape.longest_packed = std::min(longest, stage.length);
+  shape.shortest_packed = stage.length / most_sequences;
 }
 
 // A file's rows may have loss on any share of their tokens, up to all but the first.
@@ -61,19 +91,32 @@ SampleShape shape_of_rows(const SampleSource* source, const Stage& stage) {
   Index most = samples < wanted ? longest - 1 : 1;
   double supervised = 0;
   double tokens = 0;
+  double sequences = 0;
   for (Index number = 0; number < samples; ++number) {
     const TrainingSample sample = source->sample(number, stage.min_length);
     most = std::max(most, ceil_div(std::ssize(sample.supervised) * (longest - 1), std::ssize(sample.tokens) - 1));
     supervised += static_cast<double>(sample.supervised.size());
     tokens += static_cast<double>(sample.tokens.size());
+    sequences += static_cast<double>(1 + sample.later_starts.size());
   }
-  return {longest, most, std::lround(supervised / tokens * static_cast<double>(mean_length(stage)))};
+  SampleShape shape{longest, most, std::lround(supervised / tokens * static_cast<double>(mean_length(stage)))};
+  if (stage.data.tasks.empty()) {
+    shape.tokens = mean_tokens_of_rows(*source, stage);
+    shape.supervised = std::lround(supervised / tokens * shape.tokens);
+    shape.sequences = sequences / static_cast<double>(samples);
+  }
+  if (stage.data.pack) add_packed_lengths(shape, *source, stage);
+  return shape;
 }
 
-Batch largest_batch(Index sequences, const SampleShape& shape) {
+// Above 0, `packed` is the length of the sequences within each sample.
+Batch largest_batch(Index sequences, const SampleShape& shape, Index packed = 0) {
   TrainingSample sample{std::vector<Index>(shape.longest), {}};
-  for (Index position = shape.longest - shape.most_supervised; position < shape.longest; ++position)
-    sample.supervised.push_back({position, {0, 1}});
+  for (Index start = packed; packed > 0 && start < shape.longest; start += packed) sample.later_starts.push_back(start);
+  for (Index position = shape.longest - shape.most_supervised; position < shape.longest; ++position) {
+    const Index start = packed > 0 ? position / packed * packed : 0;
+    if (position > start) sample.supervised.push_back({position, {start, start + 1}});
+  }
   Batch batch;
   for (Index number = 0; number < sequences; ++number) append_sample(batch, sample);
   return batch;
@@ -127,7 +170,8 @@ class DryRun {
   MemoryUse step(const Stage& stage, const SampleShape& shape, const StepOptions& options) {
     model_.set_attention(stage.attention.settings, recipe_.seed);
     reset_peak_memory(Device::meta);
-    model_.forward_backward(largest_batch(largest_micro_batch(stage, ranks_, options.split), shape), options);
+    for (const Index packed : std::set{shape.longest_packed, shape.shortest_packed})
+      model_.forward_backward(largest_batch(largest_micro_batch(stage, ranks_, options.split), shape, packed), options);
     // AdamW takes no memory of its own.
     if (stage.optimizer.kind == OptimizerKind::muon) optimizer_.update(stage.optimizer, stage.optimizer.lr, 0);
     return memory_use(Device::meta);
@@ -183,12 +227,15 @@ class Planner {
       require(trained > 0, "{} has nothing to train: 'freeze' covers every parameter that it uses",
               stage_label(recipe_, number));
       plan_.trained_parameters = std::max(plan_.trained_parameters, trained);
-      plan_.stages[number].tokens = tokens_per_step(stage) * static_cast<double>(stage.steps);
+      const auto batch = static_cast<double>(stage.batch);
+      const auto steps = static_cast<double>(stage.steps);
+      plan_.stages[number].tokens = (shape.tokens > 0 ? shape.tokens * batch : tokens_per_step(stage)) * steps;
+      const Index length = shape.tokens > 0 ? std::lround(shape.tokens / shape.sequences) : mean_length(stage);
+      const Index supervised = std::lround(static_cast<double>(shape.supervised) / shape.sequences);
       plan_.stages[number].flops =
-          (stage.attention.router_only
-               ? router_only_flops(model, mean_length(stage), stage.attention.router_loss)
-               : sequence_flops(model, mean_length(stage), shape.supervised, recipe_.skip_unread_rows)) *
-          static_cast<double>(stage.batch) * static_cast<double>(stage.steps);
+          (stage.attention.router_only ? router_only_flops(model, length, stage.attention.router_loss)
+                                       : sequence_flops(model, length, supervised, recipe_.skip_unread_rows)) *
+          shape.sequences * batch * steps;
     }
     plan_.parameters = count_parameters(
         model, [](const Parameter& p) { return p.role != ParameterRole::adapter && p.role != ParameterRole::buffer; });
