@@ -58,14 +58,16 @@ class Converter {
       return LineFile(path, 0, name).for_each_line([this](std::string_view line, const LinePlace&) { write(line); });
     }
     parts_.push_back({name, lines_ + 1, format == FileFormat::document ? PartKind::document : PartKind::table});
+    // As Python reads a text file, and a table's cells.
+    const LineEnds line_ends = format == FileFormat::document ? LineEnds::unify : LineEnds::keep;
     const std::string text =
-        format == FileFormat::parquet ? "" : decode_text(read_at_most(path, kLargestText), name, LineEnds::keep);
+        format == FileFormat::parquet ? "" : decode_text(read_at_most(path, kLargestText), name, line_ends);
     const TakeRow take = [this](std::string_view row) { write(row); };
     try {
       if (format == FileFormat::parquet) for_each_parquet_row(MappedFile(path).bytes(), take);
       if (format == FileFormat::csv) for_each_csv_row(text, take);
       if (format == FileFormat::json_items) for_each_json_item(text, take);
-      if (format == FileFormat::document) write(nlohmann::json{{"text", replace_all(text, "\r\n", "\n")}}.dump());
+      if (format == FileFormat::document) write(nlohmann::json{{"text", text}}.dump());
     } catch (const InputError& error) {
       const Index rows = lines_ + 1 - parts_.back().first_line;
       throw InputError("{}{}: {}", name, rows > 0 ? fmt::format(", after row {}", rows) : "", error.what());
