@@ -2,8 +2,9 @@
 
 #include <set>
 #include "cli/commands.h"
+#include "cli/qa_flag.h"
 #include "config/node.h"
-#include "data/needle_task.h"
+#include "data/tasks/task.h"
 #include "distributed/ranks.h"
 #include "inference/devices.h"
 #include "inference/open_model.h"
@@ -23,6 +24,7 @@ struct EvalOptions {
   Index depths = 11;
   std::optional<Index> samples;  // per cell
   std::filesystem::path haystack;
+  std::vector<std::filesystem::path> qa;
   std::optional<std::uint64_t> seed;
   std::string wording{kRulerWording};
   EngineOptions engine;
@@ -33,7 +35,9 @@ namespace fs = std::filesystem;
 EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
   EvalGrid grid;
   grid.data = opened.settings.data;
-  grid.tasks = options.tasks;
+  for (const std::string& item : options.tasks) {
+    for (const std::string& name : tasks_meant_by(item)) grid.tasks.push_back(name);
+  }
   if (grid.tasks.empty()) {
     for (const WeightedTask& task : grid.data.tasks) grid.tasks.push_back(task.name);
   }
@@ -44,13 +48,15 @@ EvalGrid grid_of(const EvalOptions& options, const OpenedModel& opened) {
   grid.samples.others = options.samples.value_or(1);
   grid.seed = options.seed.value_or(grid.seed);
 
+  if (!options.qa.empty()) grid.data.qa = options.qa;
+  grid.trained_qa = opened.trained_qa;
   if (!options.haystack.empty()) grid.data.haystack = options.haystack;
   std::error_code missing;
   const bool trained_on = grid.data.haystack == opened.trained_haystack ||
                           fs::equivalent(grid.data.haystack, opened.trained_haystack, missing);
   grid.prose = trained_on ? ProsePart::held_out : ProsePart::whole;
-  const bool needs_prose = std::ranges::any_of(
-      grid.tasks, [](const std::string& task) { return needle_task(task).haystack == HaystackKind::essay; });
+  const bool needs_prose =
+      std::ranges::any_of(grid.tasks, [](const std::string& task) { return task_named(task).reads_prose; });
   require(!trained_on || !needs_prose || grid.data.haystack.empty() || fs::exists(grid.data.haystack),
           "the model was trained on the haystack {}, which is not here; name one with --haystack",
           grid.data.haystack.string());
@@ -88,7 +94,9 @@ void check_eval_options(const EvalOptions& options) {
           "eval needs --data FILE, or --lengths (with --tasks, unless they are the run's own)");
   std::vector<std::string> outputs = kEvaluationFolder.others;
   outputs.push_back(kEvaluationFolder.marker);
-  for (const fs::path& input : {options.data, options.text, options.haystack}) {
+  std::vector<fs::path> inputs = options.qa;
+  inputs.insert(inputs.end(), {options.data, options.text, options.haystack});
+  for (const fs::path& input : inputs) {
     for (const std::string& name : outputs) {
       std::error_code absent;
       require(!fs::equivalent(input, options.out / name, absent),
@@ -118,17 +126,17 @@ void run_eval(const EvalOptions& options) {
 
 void add_eval(Program& program) {
   const auto options = std::make_shared<EvalOptions>();
-  Command command(program, "eval", "Score a model on needle tasks as RULER does, or measure its perplexity on a text",
+  Command command(program, "eval", "Score a model on RULER's tasks, or measure its perplexity on a text",
                   "runs/demo --out scores --tasks niah_single_2 --lengths 4k,64k");
   command.path("MODEL", "", kModelHelp, options->model).required();
   command.path("--out", "DIR", "The folder for the predictions, scores and heat map", options->out).required();
   const Flag data =
       command.path("--data", "FILE", "Evaluate on the samples of this file, in RULER's JSONL format", options->data);
-  const Flag text =
-      command.path("--text", "PATH", "Measure perplexity on this text, in place of needle tasks", options->text)
-          .excludes(data);
+  const Flag text = command.path("--text", "PATH", "Measure perplexity on this text, in place of tasks", options->text)
+                        .excludes(data);
   command
-      .list("--tasks", "A,B", "Needle tasks to generate (default: the training tasks, or else niah_single_2)",
+      .list("--tasks", "A,B",
+            "Tasks to generate; ruler means all 13 (default: the training tasks, or else niah_single_2)",
             options->tasks, std::identity())
       .excludes(data)
       .excludes(text);
@@ -140,6 +148,7 @@ void add_eval(Program& program) {
   command.value("--samples", "N", "Samples per task, length and depth (default: 1; all with --data or --text)",
                 options->samples, parse_positive);
   command.path("--haystack", "PATH", kHaystackHelp, options->haystack).excludes(data).excludes(text);
+  add_qa_flag(command, options->qa).excludes(data).excludes(text);
   command.text("--wording", "NAME", "The set of sentences for needles and questions (default: ruler)", options->wording)
       .excludes(data)
       .excludes(text);

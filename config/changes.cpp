@@ -11,9 +11,9 @@
 #include "core/random.h"
 #include "core/text.h"
 #include "data/files/list_files.h"
-#include "data/needle_task.h"
 #include "data/needles/key_words.h"
 #include "data/prose.h"
+#include "data/tasks/task.h"
 #include "layers/attention_settings.h"
 
 namespace spantrain::inline config {
@@ -76,14 +76,12 @@ bool is_same_content(std::string_view first, std::string_view second) {
 
 // The default data that a stage reads from Debian's packages, which an upgrade may change.
 std::vector<std::string> defaults_in_use(const DataSettings& data) {
-  const auto needs_prose = [](const WeightedTask& task) {
-    return needle_task(task.name).haystack == HaystackKind::essay;
-  };
   std::vector<std::string> names;
   const auto is_builtin = [](const WeightedFile& file) { return builtin_prose(file.path).has_value(); };
-  const bool hides_needles_in_it = data.haystack.empty() && std::ranges::any_of(data.tasks, needs_prose);
+  const bool hides_needles_in_it = data.haystack.empty() && any_task(data.tasks, &Task::reads_prose);
   if (hides_needles_in_it || std::ranges::any_of(data.files, is_builtin)) names.emplace_back(kDefaultProse);
-  if (!data.tasks.empty() && (data.adjectives.empty() || data.nouns.empty())) names.emplace_back(kDefaultWords);
+  if ((data.adjectives.empty() || data.nouns.empty()) && any_task(data.tasks, &Task::reads_words))
+    names.emplace_back(kDefaultWords);
   return names;
 }
 
@@ -105,6 +103,10 @@ std::map<std::string, fs::path> data_files(const DataSettings& data) {
       {"data.haystack", data.haystack}, {"data.words.adjectives", data.adjectives}, {"data.words.nouns", data.nouns}};
   for (std::size_t number = 0; number < data.files.size(); ++number)
     paths[number == 0 ? "data.file" : fmt::format("data.file.{}", number)] = data.files[number].path;
+  if (any_task(data.tasks, &Task::reads_qa)) {
+    paths["data.qa"] = data.qa.empty() ? fs::path() : data.qa.front();
+    paths["data.qa.1"] = data.qa.size() < 2 ? fs::path() : data.qa.back();
+  }
   return paths;
 }
 
@@ -123,7 +125,8 @@ Values binding_values(const Stage& stage, bool may_end_anew) {
   std::erase_if(values, [&](const auto& entry) {
     const std::string& key = entry.first;
     const bool is_end = key == "steps" || key.starts_with("until.");
-    const bool is_path = files.contains(key) || key.starts_with("data.file") || key == "data.validation";
+    const bool is_path =
+        files.contains(key) || key.starts_with("data.file") || key.starts_with("data.qa") || key == "data.validation";
     const bool only_rounds = key == "micro_batch" || key == "chunk" || key == "context_parallel";
     return key == "name" || only_rounds || is_path || (may_end_anew && is_end);
   });

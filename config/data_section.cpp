@@ -3,11 +3,11 @@
 #include <algorithm>
 #include <set>
 
-#include "data/needle_task.h"
 #include "data/needles/wording.h"
 #include "data/prompt_template.h"
 #include "data/prose.h"
 #include "data/rows/columns.h"
+#include "data/tasks/task.h"
 
 namespace spantrain::inline config {
 namespace {
@@ -15,7 +15,7 @@ namespace {
 std::vector<WeightedTask> read_tasks(const Node& node) {
   std::vector<WeightedTask> tasks;
   if (node.is(Node::Kind::map)) {
-    check_keys(node, needle_task_names());
+    check_keys(node, task_names());
     for (const Node& task : node.children) {
       if (const double weight = read_number(task, kNotNegative); weight > 0) tasks.push_back({task.key, weight});
     }
@@ -172,6 +172,7 @@ Field data_field(DataSettings& data) {
       columns_field(data.columns),
       path_field("haystack", data.haystack),
       section_field("words", {path_field("adjectives", data.adjectives), path_field("nouns", data.nouns)}),
+      qa_field(data.qa),
       template_field(data.prompt_template),
       count_field("questions", data.questions, 1),
       count_field("keys", data.keys, 1),
@@ -182,7 +183,35 @@ Field data_field(DataSettings& data) {
   return checked_section("data", fields, [&data](const Node& node) { choose_source(node, data); });
 }
 
-std::vector<std::string> read_task_names(const Node& node) { return read_distinct_names(node, needle_task_names()); }
+std::vector<std::string> read_task_names(const Node& node) {
+  std::vector<std::string> choices = task_names();
+  choices.emplace_back(kRulerTasks);
+  std::vector<std::string> names;
+  for (const std::string& item : read_distinct_names(node, choices)) {
+    for (const std::string& name : tasks_meant_by(item)) {
+      if (std::ranges::count(names, name) > 0) node.refuse(name + " is listed, and is also one of ruler's tasks");
+      names.push_back(name);
+    }
+  }
+  return names;
+}
+
+Field qa_field(std::vector<std::filesystem::path>& files) {
+  const auto read = [&files](const Node& node) {
+    if (node.is(Node::Kind::map) || node.children.size() > 2)
+      node.refuse("expected a path, or a list of two: one in SQuAD's format and one in HotpotQA's");
+    files.clear();
+    for (const Node& file : file_nodes(node)) {
+      if (files.emplace_back(read_path(file)).empty()) file.refuse("expected a path, but found nothing");
+    }
+  };
+  const auto write = [&files] {
+    Node list = files.empty() ? Node() : Node::empty(Node::Kind::list);
+    for (const std::filesystem::path& file : files) list.add("", Node::string(file));
+    return list;
+  };
+  return {"qa", read, write};
+}
 
 Field wording_field(std::string& wording) {
   return {"wording", [&wording](const Node& node) { wording = wording_names()[read_choice(node, wording_names())]; },

@@ -11,7 +11,10 @@ Field data_field(DataSettings& data);
 // Sets data.version to 1, which is how recipes were read before that key existed.
 Recipe with_first_data_version(Recipe recipe);
 
+// The name `ruler` stands for RULER's thirteen tasks.
 std::vector<std::string> read_task_names(const Node& node);
+// The `qa` key of `data` and of `eval`.
+Field qa_field(std::vector<std::filesystem::path>& files);
 // The `wording` key of an evaluation, which takes a single name.
 Field wording_field(std::string& wording);
 

@@ -106,6 +106,7 @@ Fields eval_fields(EvalRecipe& eval) {
           samples_field(eval.samples),
           count_field("every", eval.every, 0),
           path_field("haystack", eval.haystack),
+          qa_field(eval.qa),
           seed_field("seed", eval.seed),
           wording_field(eval.wording),
           eval_text_field(eval),
@@ -142,7 +143,8 @@ std::string describe_eval(EvalRecipe eval) {
   std::erase_if(section.children, [&eval](const Node& child) {
     const bool is_of_prompts = child.key == "prompts" || child.key == "max_new_tokens";
     return child.key == "before" || (child.key == "wording" && eval.wording == kRulerWording) ||
-           (child.key == "text" && !eval.text) || (is_of_prompts && eval.prompts.empty());
+           (child.key == "text" && !eval.text) || (child.key == "qa" && eval.qa.empty()) ||
+           (is_of_prompts && eval.prompts.empty());
   });
   return flow_text(section);
 }

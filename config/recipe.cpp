@@ -114,7 +114,7 @@ void check_data_exists(const Node& node) {
 }  // namespace
 
 void check_files(const Node& node, bool resuming) {
-  if (node.key == "file") {
+  if (node.key == "file" || node.key == "qa") {
     for (const Node& file : file_nodes(node)) check_data_exists(file);
     return;
   }

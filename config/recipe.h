@@ -105,8 +105,9 @@ struct EvalRecipe {
   std::vector<Index> lengths;      // by default the last stage's
   Index depths = 11;
   SampleCounts samples;
-  Index every = 0;                 // 0 for only after the last step
-  std::filesystem::path haystack;  // by default the last stage's
+  Index every = 0;                        // 0 for only after the last step
+  std::filesystem::path haystack;         // by default the last stage's
+  std::vector<std::filesystem::path> qa;  // by default the last stage's
   std::uint64_t seed = 42;
   std::string wording = "ruler";
   std::optional<EvalTextRecipe> text;

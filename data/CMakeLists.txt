@@ -8,6 +8,8 @@ find_library(PCRE2_LIBRARY pcre2-8 REQUIRED)
 find_library(UTF8PROC_LIBRARY utf8proc REQUIRED)
 
 spantrain_module(data)
+include(../cmake/tasks.cmake)
+spantrain_task_list(spantrain_data)
 target_include_directories(spantrain_data SYSTEM PRIVATE ${PCRE2_INCLUDE_DIR})
 target_link_libraries(spantrain_data PUBLIC spantrain_core PRIVATE nlohmann_json::nlohmann_json simdjson::simdjson
                                                              ${PCRE2_LIBRARY} ${UTF8PROC_LIBRARY}

@@ -1,4 +1,4 @@
-// Appends the answer, whose tokens carry loss, to a needle task's prompt.
+// Appends the answer, whose tokens carry loss, to a task's prompt.
 #pragma once
 
 #include <span>
@@ -17,10 +17,13 @@ struct Question {
   std::vector<Range> needles;  // the tokens of each value in `tokens`, with the space before it; may be empty
   // More questions on the same text, each put after the answer to the one before. Their needles lie in `tokens` too.
   std::vector<Question> follow_ups;
+  std::string prefix_start = {};                // how the answer prefix starts, in a generated sample
+  std::vector<std::string> separators = {};     // the answer's text before each value, if not as answer_text() has it
+  std::vector<std::string> other_outputs = {};  // answers that are right too, but are not taught
 };
 
-// " 1234567", or " 1234567, 7654321".
-std::string answer_text(std::span<const std::string> values);
+// " 1234567", or " 1234567, 7654321", unless `separators` say what comes before each value.
+std::string answer_text(std::span<const std::string> values, std::span<const std::string> separators = {});
 TrainingSample with_answer(const Question& question, const Tokenizer& tokenizer, Index end_token);
 // The tokens that hold the bytes `wanted` of the text that starts at tokens[first].
 Range tokens_holding(const Tokenizer& tokenizer, std::span<const Index> tokens, Index first, Range wanted);

@@ -28,10 +28,13 @@ Mix::Mix(const DataSettings& settings, Index length, Ingredients& ingredients, R
   require(wordings_ > 0, "data.wordings needs at least one name");
   const double task_weight = checked_task_weight(settings);
   for (const auto& [name, weight] : settings.tasks) {
-    const NeedleTask& task = needle_task(name);
+    const Task& task = task_named(name);
     if (weight == 0) continue;
-    for (const std::string& wording : settings.wordings)
-      writers_.emplace_back(task, wording, settings, ingredients, AnswerRoom::real_answer);
+    for (const std::string& wording : settings.wordings) {
+      const bool is_open = !task.is_needle_task && &wording != &settings.wordings.front();  // it has only one wording
+      writers_.push_back(is_open ? writers_.back()
+                                 : task.open(task, {settings, ingredients, wording, SampleUse::training}));
+    }
     weights_so_far_.push_back(weight + (weights_so_far_.empty() ? 0 : weights_so_far_.back()));
   }
   for (Index place = 0; place < std::ssize(settings.files); ++place) {
@@ -57,15 +60,16 @@ TrainingSample Mix::sample(Index number, Index length) const {
   Random random(seed_, "training sample", number);
   const auto chosen = std::ranges::lower_bound(weights_so_far_, random.uniform() * weights_so_far_.back());
   const Index wording = Random(seed_, "training wording", number).below(wordings_);
-  const QuestionWriter& writer = writers_[(chosen - weights_so_far_.begin()) * wordings_ + wording];
-  TrainingSample sample = with_answer(writer.draw(random, length), tokenizer_, answer_end_);
+  const QuestionWriter& writer = *writers_[(chosen - weights_so_far_.begin()) * wordings_ + wording];
+  TrainingSample sample = with_answer(writer.draw(random, length, {}), tokenizer_, answer_end_);
   const auto is_end = [&](const SupervisedToken& token) { return sample.tokens[token.position] == answer_end_; };
   if (!loss_on_end_) std::erase_if(sample.supervised, is_end);
   return sample;
 }
 
 void Mix::check_length(Index length) const {
-  if (!writers_.empty()) std::ranges::max_element(writers_, {}, &QuestionWriter::least_length)->check_length(length);
+  if (writers_.empty()) return;
+  std::ranges::max(writers_, {}, [](const auto& writer) { return writer->least_length(); })->check_length(length);
 }
 
 double Mix::samples_per_epoch() const {

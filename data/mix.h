@@ -2,12 +2,14 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <vector>
 
-#include "data/needles/question_writer.h"
 #include "data/rows/file_samples.h"
 #include "data/rows/token_rows.h"
 #include "data/settings.h"
+#include "data/tasks/ingredients.h"
+#include "data/tasks/question_writer.h"
 #include "data/training_sample.h"
 
 namespace spantrain::inline data {
@@ -43,8 +45,8 @@ class Mix : public SampleSource {
   std::uint64_t seed_;
   std::vector<File> files_;
   Index wordings_;
-  std::vector<QuestionWriter> writers_;  // [task, wording]
-  std::vector<double> weights_so_far_;   // of the tasks
+  std::vector<std::shared_ptr<const QuestionWriter>> writers_;  // [task, wording]
+  std::vector<double> weights_so_far_;                          // of the tasks
 };
 
 }  // namespace spantrain::inline data

@@ -49,12 +49,16 @@ std::string generation_prefix(const Json& row) {
   return prefix.empty() || is_space(prefix.front()) ? prefix : " " + prefix;
 }
 
-bool is_qa_row(const JsonLine& line, std::string_view input) {
-  constexpr std::string_view kQaInstruction = "Answer the question based on the given documents";
-  const Json task = line.value.value("task", Json());
-  const std::string name = task.is_string() ? task.get<std::string>() : task_in_path(line.file).value_or("");
-  return name.starts_with("qa_") || name.starts_with("ruler_qa") ||
-         input.substr(0, 1000).find(kQaInstruction) != std::string_view::npos;
+// A name alone must not cut the answers of a user's own task short, so most tasks are recognised by their text.
+const Task* task_of_row(const JsonLine& line, const RulerSample& sample) {
+  const Json field = line.value.value("task", Json());
+  const std::string name = field.is_string() ? field.get<std::string>() : task_in_path(line.file).value_or("");
+  if (name.starts_with("qa_") || name.starts_with("ruler_qa")) return &task_named("qa_1");
+  for (const Task& task : all_tasks()) {
+    if (task.recognises && task.recognises(sample.input, sample.answer_prefix)) return &task;
+  }
+  const Task* named = find_task(name);
+  return named != nullptr && (named->is_needle_task || !named->recognises) ? named : nullptr;
 }
 
 }  // namespace
@@ -70,17 +74,20 @@ RulerSample read_ruler_row(const JsonLine& line, DataVersion version) {
     require(row["answer_prefix"].is_string(), R"("answer_prefix" must be a string)");
     sample.answer_prefix = row["answer_prefix"].get<std::string>();
   }
-  if (version != DataVersion::first) {
-    if (sample.answer_prefix.empty()) sample.answer_prefix = generation_prefix(row);
-    sample.accepts_any_output = is_qa_row(line, sample.input);
-  }
+  if (version != DataVersion::first && sample.answer_prefix.empty()) sample.answer_prefix = generation_prefix(row);
   if (sample.answer_prefix.empty()) sample.answer_prefix = prefix_within(sample.input);
   if (sample.input.ends_with(sample.answer_prefix))
     sample.input.resize(sample.input.size() - sample.answer_prefix.size());
   if (row.contains("wording") && row["wording"].is_string()) sample.wording = row["wording"].get<std::string>();
   sample.json = line.text;
   sample.line = line.number;
+  sample.file = line.file;
+  if (version != DataVersion::first) sample.task = task_of_row(line, sample);
   return sample;
+}
+
+AnswerScore RulerSample::score(std::string_view prediction) const {
+  return task != nullptr ? task->score(prediction, outputs) : score_all_outputs(prediction, outputs);
 }
 
 std::string RulerSample::prompt(const PromptTemplate& prompt_template) const {
@@ -93,15 +100,16 @@ std::string RulerSample::json_with_prediction(std::string_view prediction) const
   return as_line(row);
 }
 
-std::string format_ruler_row(const RulerSample& sample, Index length, Index answer_byte, Index answer_token) {
+std::string format_ruler_row(const RulerSample& sample, Index length, Index number, std::optional<AnswerPlace> answer) {
   Json row;
-  row["index"] = std::count_if(sample.input.begin(), sample.input.begin() + answer_byte, starts_character);
+  row["index"] =
+      answer ? std::count_if(sample.input.begin(), sample.input.begin() + answer->byte, starts_character) : number;
   row["input"] = sample.input;
   row["outputs"] = sample.outputs;
   row["length"] = length;
   row["length_w_model_temp"] = length;
   row["answer_prefix"] = sample.answer_prefix;
-  row["token_position_answer"] = answer_token;
+  if (answer) row["token_position_answer"] = answer->token;
   if (!sample.wording.empty()) row["wording"] = sample.wording;
   return as_line(row);
 }
@@ -122,34 +130,6 @@ void for_each_ruler_row(const std::filesystem::path& path,
       return sample;
     });
   });
-}
-
-double ruler_score(std::string_view prediction, std::span<const std::string> outputs) {
-  const std::string said = to_lower(prediction);
-  const auto is_said = [&](const std::string& output) { return said.find(to_lower(output)) != std::string::npos; };
-  return static_cast<double>(std::ranges::count_if(outputs, is_said)) / static_cast<double>(outputs.size());
-}
-
-std::vector<std::string> expected_outputs(std::string_view prediction, std::vector<std::string> outputs,
-                                          bool accepts_any) {
-  if (!accepts_any) return outputs;
-  const auto merit = [prediction](const std::string& output) {
-    return ruler_score(prediction, {&output, 1}) + (exact_match(prediction, {&output, 1}) ? 1 : 0);
-  };
-  return {*std::ranges::max_element(outputs, {}, merit)};
-}
-
-bool exact_match(std::string_view prediction, std::span<const std::string> outputs) {
-  // The longest first, since one output may hold another.
-  std::vector<std::string> wanted(outputs.begin(), outputs.end());
-  std::ranges::sort(wanted, std::greater<>(), [](const std::string& output) { return output.size(); });
-  std::string rest = to_lower(prediction);
-  for (const std::string& output : wanted) {
-    const std::size_t at = rest.find(to_lower(output));
-    if (at == std::string::npos) return false;
-    rest.replace(at, output.size(), " ");
-  }
-  return replace_all(rest, " and ", " ").find_first_not_of(" \t\r\n.,:;!*\"'`") == std::string::npos;
 }
 
 }  // namespace spantrain::inline data

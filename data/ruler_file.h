@@ -1,41 +1,48 @@
-// RULER's JSONL format, and its score.
+// RULER's JSONL format.
 #pragma once
 
 #include <filesystem>
 #include <functional>
-#include <span>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include "core/index.h"
 #include "data/prompt_template.h"
+#include "data/tasks/task.h"
 
 namespace spantrain::inline data {
 
 struct JsonLine;
 
-// RULER's lengths keep this many tokens free for the answer.
-constexpr Index kRulerAnswerTokens = 128;
-
 struct RulerSample {
   std::string input;          // without the answer prefix, wherever the file had it
   std::string answer_prefix;  // may be empty
   std::vector<std::string> outputs;
-  bool accepts_any_output = false;  // the outputs are alternatives, as in RULER's qa tasks
-  std::string wording;              // empty for RULER's own
-  std::string json;                 // the whole row as one line, with every field that it came with
-  Index line = 0;                   // in its file, from 1; 0 for a generated sample
+  const Task* task = nullptr;  // that decides how it is scored; null for a row of no task that we know
+  std::string wording;         // empty for RULER's own
+  std::string json;            // the whole row as one line, with every field that it came with
+  Index line = 0;              // in its file, from 1; 0 for a generated sample
+  std::string file;            // that it is a row of
 
+  // The most tokens that an answer may take.
+  Index answer_tokens() const { return task != nullptr ? task->answer_tokens : kRulerAnswerTokens; }
+  AnswerScore score(std::string_view prediction) const;
   // What a model is given: the input in the template, then the answer prefix.
   std::string prompt(const PromptTemplate& prompt_template) const;
   // A line of predictions.jsonl: `json` plus the field "pred".
   std::string json_with_prediction(std::string_view prediction) const;
 };
 
-// A row as RULER writes it. `length` counts kRulerAnswerTokens; the first output is at byte `answer_byte` of the input,
-// after `answer_token` tokens.
-std::string format_ruler_row(const RulerSample& sample, Index length, Index answer_byte, Index answer_token);
+// The first output is at this byte of the input, after so many tokens.
+struct AnswerPlace {
+  Index byte;
+  Index token;
+};
+// A row as RULER writes it. `length` counts the answer's tokens. A needle task's row says where its answer is, and any
+// other's gives its own `number`.
+std::string format_ruler_row(const RulerSample& sample, Index length, Index number, std::optional<AnswerPlace> answer);
 
 RulerSample read_ruler_row(const JsonLine& line, DataVersion version = DataVersion::current);
 // At least one row. Errors name the file and the line.
@@ -44,13 +51,5 @@ std::vector<RulerSample> read_ruler_file(const std::filesystem::path& path);
 using RulerRowReader = std::function<RulerSample()>;
 void for_each_ruler_row(const std::filesystem::path& path,
                         const std::function<void(const RulerSample& row, RulerRowReader read_again)>& visit);
-
-// RULER's score, from 0 to 1: the share of `outputs` that occur in the prediction, ignoring case.
-double ruler_score(std::string_view prediction, std::span<const std::string> outputs);
-// The outputs to score a prediction against: all of them or, with `accepts_any`, the one that it matches best.
-std::vector<std::string> expected_outputs(std::string_view prediction, std::vector<std::string> outputs,
-                                          bool accepts_any);
-// Whether the prediction is the outputs, in any order, and nothing else but punctuation, spaces and "and".
-bool exact_match(std::string_view prediction, std::span<const std::string> outputs);
 
 }  // namespace spantrain::inline data

@@ -4,7 +4,7 @@
 #include <charconv>
 
 #include "core/text.h"
-#include "data/needle_task.h"
+#include "data/tasks/task.h"
 
 namespace spantrain::inline data {
 namespace {
@@ -34,11 +34,12 @@ std::optional<Index> length_of_word(std::string_view word) {
 
 std::optional<std::string> task_in_path(const fs::path& file) {
   for (const fs::path& part : {file.filename(), fs::absolute(file).parent_path().filename()}) {
-    for (const std::string& task : needle_task_names()) {
-      if (part.string().find(task) != std::string::npos) return task;
-    }
-    for (const char* task : {"qa_1", "qa_2", "vt", "cwe", "fwe"}) {
-      if (as_underscored_words(part).find(fmt::format("_{}_", task)) != std::string::npos) return task;
+    for (const Task& task : all_tasks()) {
+      // The other names are short enough to occur within a word.
+      const bool is_named = task.is_needle_task
+                                ? part.string().find(task.name) != std::string::npos
+                                : as_underscored_words(part).find("_" + task.name + "_") != std::string::npos;
+      if (is_named) return task.name;
     }
   }
   return std::nullopt;

@@ -14,7 +14,7 @@
 namespace spantrain::inline data {
 
 struct WeightedTask {
-  std::string name;  // one of needle_task_names()
+  std::string name;  // one of task_names()
   double weight = 1;
 
   bool operator==(const WeightedTask&) const = default;
@@ -53,6 +53,7 @@ struct DataSettings {
   bool loss_on_end = true;                           // whether the end token after a generated answer carries loss
   bool pack = false;                                 // whether short rows share a sample
   Columns columns = {};
+  std::vector<std::filesystem::path> qa = {};  // files of questions, for qa_1 and qa_2
 
   bool operator==(const DataSettings&) const = default;
 };

@@ -6,6 +6,7 @@
 
 #include "data/bpe/learner.h"
 #include "data/mix.h"
+#include "data/needles/wording.h"
 #include "data/rows/row_file.h"
 
 namespace spantrain::inline data {
@@ -40,8 +41,9 @@ PromptTemplate template_for_learning(const DataSettings& settings) {
 }
 
 // Short samples consist mostly of the wording and needle keys. So each task's wording is weighted enough to merge into
-// whole words, and each word list counts for a tenth of the prose.
-BpeLearner read_needle_tasks(const DataSettings& settings) {
+// whole words, and each word list counts for a tenth of the prose. RULER's needle tasks are always read, and any other
+// only if the recipe names it: a new task must not change the tokenizer of a released recipe.
+BpeLearner read_tasks(const DataSettings& settings) {
   BpeLearner learner = empty_learner();
   learner.read(read_prose(settings.haystack, ProsePart::training, settings.version));
   const Index prose = learner.pieces_read();
@@ -52,9 +54,13 @@ BpeLearner read_needle_tasks(const DataSettings& settings) {
   for (const std::string& word : words.nouns) learner.read("-" + word, 1 + prose / 10 / std::ssize(words.nouns));
 
   const PromptTemplate around = template_for_learning(settings);
-  for (const std::string& name : needle_task_names()) {
+  const Index copies = 100 + prose / 400;
+  for (const Task& task : all_tasks()) {
+    const bool is_named = std::ranges::count(settings.tasks, task.name, &WeightedTask::name) > 0;
+    if (!task.is_needle_task && is_named) learner.read(around.apply(task.fixed_text), 8 * copies);
+    if (!task.is_needle_task || (!is_named && std::ranges::count(ruler_task_names(), task.name) == 0)) continue;
     for (const std::string& wording : settings.wordings)
-      learner.read(example_prompt(wording_of(needle_task(name), wording), around), 100 + prose / 400);
+      learner.read(example_prompt(wording_of(needle_task(task.name), wording), around), copies);
   }
   return learner;
 }
@@ -78,8 +84,7 @@ BpeLearner read_rows(const std::filesystem::path& path, const DataSettings& sett
 
 Tokenizer train_tokenizer(const DataSettings& settings, Index vocab_size) {
   std::vector<std::pair<BpeLearner, double>> parts;
-  if (const double weight = checked_task_weight(settings); weight > 0)
-    parts.emplace_back(read_needle_tasks(settings), weight);
+  if (const double weight = checked_task_weight(settings); weight > 0) parts.emplace_back(read_tasks(settings), weight);
   for (const auto& [path, weight] : settings.files) {
     if (weight == 0) continue;
     parts.emplace_back(read_rows(path, settings), weight);

@@ -33,6 +33,7 @@ std::string format_notes(const DataSettings& data) {
                                                     : name},
                 {"tasks", json::array()}};
   for (const WeightedTask& task : data.tasks) notes["tasks"].push_back(task.name);
+  for (const fs::path& file : data.qa) notes["qa"].push_back(file.string());
   if (data.answer_order == AnswerOrder::text) notes["answer_order"] = "text";
   for (const auto& [key, path] : kNotedPaths) {
     if (!(data.*path).empty()) notes[key] = (data.*path).string();
@@ -72,10 +73,11 @@ DataSettings read_export_notes(const fs::path& file) {
   try {
     data.prompt_template = notes.value("template", data.prompt_template);
     for (const json& task : notes.value("tasks", json::array())) data.tasks.push_back({task.get<std::string>()});
+    for (const json& path : notes.value("qa", json::array())) data.qa.emplace_back(path.get<std::string>());
     if (notes.value("answer_order", "") == "text") data.answer_order = AnswerOrder::text;
     for (const auto& [key, path] : kNotedPaths) data.*path = notes.value(key, "");
   } catch (const json::exception&) {
-    throw InputError("{}: tasks must be a list of names, and every other value text", file.string());
+    throw InputError("{}: tasks and qa must be lists of names, and every other value text", file.string());
   }
   return data;
 }

@@ -86,7 +86,7 @@ ModelSource open_source(const fs::path& path, std::span<const std::string> sets)
     stored = merged(std::move(stored));
   }
   set_attention(stored, settings.attention.settings, settings.seed);
-  return {std::move(stored), std::move(settings), own.data.haystack};
+  return {std::move(stored), std::move(settings), own.data.haystack, own.data.qa};
 }
 
 }  // namespace spantrain::inline inference

@@ -21,9 +21,10 @@ std::optional<std::string> take_set(std::vector<std::string>& sets, std::string_
 
 // A MODEL with the command line's changes, its weights still on disk.
 struct ModelSource {
-  StoredModel stored;                      // has the attention of `settings`
-  ModelSettings settings;                  // what its recipe said, with --set applied
-  std::filesystem::path trained_haystack;  // settings.data.haystack before --set
+  StoredModel stored;                             // has the attention of `settings`
+  ModelSettings settings;                         // what its recipe said, with --set applied
+  std::filesystem::path trained_haystack;         // settings.data.haystack before --set
+  std::vector<std::filesystem::path> trained_qa;  // and settings.data.qa
 
   Tokenizer tokenizer() const { return tokenizer_of(stored, settings.data.version); }
   // Prints the warning of unreachable_keys(), if any, on standard error.

@@ -80,7 +80,7 @@ TextRow read_alpaca(const Json& row, const PromptTemplate& around) {
 // Of a question's several right answers, the first is taught.
 RulerSample read_ruler_lesson(const JsonLine& line, DataVersion version) {
   RulerSample sample = read_ruler_row(line, version);
-  if (sample.accepts_any_output) sample.outputs.resize(1);
+  if (sample.task != nullptr && sample.task->accepts_any_output) sample.outputs.resize(1);
   return sample;
 }
 

@@ -205,7 +205,8 @@ TEST_CASE("RULER's qa rows have one answer in several wordings, and lm-eval's ke
   };
   CHECK(lesson("qa_1/validation.jsonl") == "Q A:[ the Avon</s>]");
   CHECK(lesson("cwe/validation.jsonl") == "Q A:[ the Avon, Avon</s>]");
-  CHECK(expected_outputs(" Avon.", {"the Avon", "Avon"}, true) == std::vector<std::string>{"Avon"});
+  CHECK(score_any_output(" Avon.", std::vector<std::string>{"the Avon", "Avon"}).expected ==
+        std::vector<std::string>{"Avon"});
   CHECK(task_in_path("/x/qa_2/validation.jsonl") == "qa_2");
   CHECK(task_in_path("/x/vt-4k.jsonl") == "vt");
   CHECK(!task_in_path("/x/pvt.jsonl"));

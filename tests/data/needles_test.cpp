@@ -346,7 +346,8 @@ TEST_CASE("the wording and the lengths are those of RULER's own files") {
   const auto tekken = testing::outside_file("data/tekken");
   if (!files || !tekken) return;
   const Tokenizer tokenizer = Tokenizer::from_file(*tekken);
-  for (const std::string& task : needle_task_names()) {
+  for (const std::string& task : ruler_task_names()) {
+    if (!task_named(task).is_needle_task) continue;
     CAPTURE(task);
     const RulerSample theirs = read_ruler_file(*files / (task + "-4k.jsonl")).front();
     const DataSettings settings = needle_fixture().with_task(task);

@@ -31,6 +31,8 @@ fuzzed(kernels collectives/link collectives/world span_search/geometry)
 fuzzed(distributed ranks)
 fuzzed(layers attention_settings config tuning)
 fuzzed(data *)
+include(${root}/cmake/tasks.cmake)
+spantrain_task_list(data)
 fuzzed(checkpoints attention_keys checksum config_json families/* half_floats hub/name json_object safetensors
        stored_tensor tensor_names)
 fuzzed(config *section* fields node parse rank_timeout read_yaml recipe stages)

@@ -29,6 +29,10 @@ void record_grid(const EvalGrid& grid, Node& settings) {
   settings.add("haystack_part", Node::string(grid.prose == ProsePart::whole ? "whole" : "held_out"));
   record_file("adjectives", grid.data.adjectives, settings);
   record_file("nouns", grid.data.nouns, settings);
+  if (grid.data.qa.empty()) return;
+  Node files = Node::empty(Node::Kind::list);
+  for (const std::filesystem::path& file : grid.data.qa) files.add("", Node::string(file.filename().string()));
+  settings.add("qa", files);
 }
 
 void record_prompting(const DataSettings& data, Node& settings) {

@@ -27,29 +27,29 @@ Index nominal_length(Index tokens) {
   return tokens <= power / 4 * 3 ? power / 4 * 3 : power;
 }
 
+double depth_at(Index place, Index depths) {
+  return depths == 1 ? 50 : static_cast<double>(100 * place) / static_cast<double>(depths - 1);
+}
+
 // Where the earliest answer lies in the input, to the nearest 10%; 0 if none is there.
 double depth_of(const RulerSample& row) {
   std::size_t earliest = std::string::npos;
   for (const std::string& output : row.outputs) earliest = std::min(earliest, row.input.find(output));
-  if (earliest >= row.input.size()) return 0;
+  if (earliest >= row.input.size() || (row.task != nullptr && !row.task->has_evidence)) return 0;
   return 10 * std::round(10 * static_cast<double>(earliest) / static_cast<double>(row.input.size()));
 }
 
-struct FileLabels {
-  std::string task;
-  std::optional<Index> length;
-};
-
-CellKey cell_of(const RulerSample& row, const FileLabels& labels, const Tokenizer& tokenizer) {
+CellKey cell_of(const RulerSample& row, const Tokenizer& tokenizer) {
   const nlohmann::json fields = nlohmann::json::parse(row.json);
   const nlohmann::json task = fields.value("task", nlohmann::json());
   Index length = as_count(fields.value("length", nlohmann::json())).value_or(0);
-  if (length == 0) length = tokenizer.count(row.input) + tokenizer.count(row.answer_prefix) + kRulerAnswerTokens;
+  if (length == 0) length = tokenizer.count(row.input) + tokenizer.count(row.answer_prefix) + row.answer_tokens();
   // lm-eval's rows say what they were made for. A row of a task with whole documents may fall far short of that.
-  const Index made_for = as_count(fields.value("max_length", nlohmann::json())).value_or(labels.length.value_or(0));
+  const Index made_for =
+      as_count(fields.value("max_length", nlohmann::json())).value_or(length_in_path(row.file).value_or(0));
   const bool belongs = length <= made_for && (4 * length > made_for || fields.contains("max_length"));
-  return {task.is_string() ? task.get<std::string>() : labels.task, belongs ? made_for : nominal_length(length),
-          depth_of(row)};
+  return {task.is_string() ? task.get<std::string>() : task_in_path(row.file).value_or(fs::path(row.file).stem()),
+          belongs ? made_for : nominal_length(length), depth_of(row)};
 }
 
 // Serializes an answer, to send it to other ranks.
@@ -86,17 +86,20 @@ Evaluation::Evaluation(const EvalGrid& grid, const Tokenizer& tokenizer)
   data.files.clear();
   data.tasks.clear();
   for (const std::string& task : tasks) data.tasks.push_back({task});
-  const auto generator = std::make_shared<const RulerGenerator>(data, grid.prose, tokenizer, grid.seed, grid.wording);
+  const auto generator =
+      std::make_shared<const RulerGenerator>(data, grid.prose, tokenizer, grid.seed, grid.wording, grid.trained_qa);
+  for (const std::string& warning : generator->warnings()) tell(warning);
   for (const std::string& task : tasks) {
     for (const Index length : lengths) {
       generator->check_length(task, length);
       for (Index place = 0; place < grid.depths; ++place) {
-        const double depth =
-            grid.depths == 1 ? 50 : static_cast<double>(100 * place) / static_cast<double>(grid.depths - 1);
-        const CellKey cell{task, length, depth};
-        for (Index number = 0; number < grid.samples.at(length); ++number) {
-          cases_.push_back({cell, [=] { return generator->sample(task, length, number, depth / 100); }, true, length});
-        }
+        const Index samples = grid.samples.at(length);
+        const bool has_depth = task_named(task).has_evidence;
+        const CellKey cell{task, length, has_depth ? depth_at(place, grid.depths) : 0};
+        const std::optional<double> depth = has_depth ? std::optional(cell.depth / 100) : std::nullopt;
+        const Index first = has_depth ? 0 : place * samples;
+        for (Index number = first; number < first + samples; ++number)
+          cases_.push_back({cell, [=] { return generator->sample(task, length, number, depth); }, true, length});
       }
     }
   }
@@ -106,13 +109,12 @@ Evaluation::Evaluation(const fs::path& file, const PromptTemplate& prompt_templa
                        std::optional<Index> samples, AnswerOrder order)
     : tokenizer_(tokenizer), template_(prompt_template), order_(order) {
   require(samples.value_or(1) > 0, "a cell needs at least one sample");
-  const FileLabels labels{task_in_path(file).value_or(file.stem()), length_in_path(file)};
   std::map<CellKey, Index> seen;
   for_each_ruler_row(file, [&](const RulerSample& row, RulerRowReader read_again) {
-    const CellKey cell = cell_of(row, labels, tokenizer);
+    const CellKey cell = cell_of(row, tokenizer);
     if (samples && ++seen[cell] > *samples) return;
     const Index bytes = std::ssize(row.input) + std::ssize(row.answer_prefix);
-    cases_.push_back({cell, std::move(read_again), false, std::min(cell.length, bytes + kRulerAnswerTokens)});
+    cases_.push_back({cell, std::move(read_again), false, std::min(cell.length, bytes + row.answer_tokens())});
     wordings_.emplace(row.wording.empty() ? kRulerWording : row.wording);
   });
 }
@@ -139,24 +141,19 @@ std::uint64_t Evaluation::digest() const {
 
 std::optional<Evaluation::Answer> Evaluation::answer_case(const Model& model, GenerationOptions options,
                                                           const Case& item) const {
-  std::vector<Index> prompt;
-  std::vector<std::string> outputs;
-  bool accepts_any = false;
-  {
-    RulerSample sample = item.sample();
-    prompt = tokenizer_.encode(sample.prompt(template_));
-    outputs = std::move(sample.outputs);
-    accepts_any = sample.accepts_any_output;
-  }
+  RulerSample sample = item.sample();
+  const std::vector<Index> prompt = tokenizer_.encode(sample.prompt(template_));
+  for (std::string* text : {&sample.input, &sample.json}) std::string().swap(*text);  // they may be very long
+  options.max_new_tokens = sample.answer_tokens();
   std::vector<Choice> choices;
   options.choices = &choices;
   const auto tokens = generate(model, prompt, options);
   if (!tokens) return std::nullopt;
 
   const std::string text = tokenizer_.decode(*tokens);
-  outputs = expected_outputs(text, std::move(outputs), accepts_any);
-  Answer answer{text, ruler_score(text, outputs), exact_match(text, outputs), {}};
-  if (answer.score < 1) answer.miss = diagnose_miss(tokenizer_, prompt, *tokens, choices, outputs, order_);
+  const AnswerScore result = sample.score(text);
+  Answer answer{text, result.score, result.exact, {}};
+  if (answer.score < 1) answer.miss = diagnose_miss(tokenizer_, prompt, *tokens, choices, result.expected, order_);
   return answer;
 }
 
@@ -197,7 +194,6 @@ std::string Evaluation::prediction_line(Index number, const Answer& answer) cons
 std::optional<std::vector<Evaluation::Answer>> Evaluation::answer(const Model& model, bool skip_unread_rows,
                                                                   const std::function<bool()>& should_stop) const {
   GenerationOptions options;
-  options.max_new_tokens = kRulerAnswerTokens;
   options.skip_unread_rows = skip_unread_rows;
   options.should_stop = should_stop;
   options.end_of_turn = template_.end_of_turn();

@@ -1,4 +1,4 @@
-// Greedy generation on needle samples, scored as RULER does.
+// Greedy generation on the samples of tasks, scored as RULER does.
 #pragma once
 
 #include <cstdint>
@@ -17,7 +17,7 @@
 
 namespace spantrain::inline eval {
 
-// Every task at every length and depth.
+// Every task at every length and depth. A task without depths gets as many samples, in one cell of depth 0.
 struct EvalGrid {
   std::vector<std::string> tasks;
   std::vector<Index> lengths;
@@ -27,6 +27,7 @@ struct EvalGrid {
   DataSettings data;  // gives the haystack, the words and the template
   ProsePart prose = ProsePart::held_out;
   std::string wording{kRulerWording};
+  std::vector<std::filesystem::path> trained_qa = {};  // of these files of questions, only the held-out part is used
 };
 
 // The constructors check their input, so a run can make one before its first step and use it many times.

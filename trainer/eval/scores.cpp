@@ -1,10 +1,12 @@
 #include "trainer/eval/scores.h"
 
+#include <algorithm>
 #include <nlohmann/json.hpp>
 #include <vector>
 
 #include "core/terminal.h"
 #include "core/text.h"
+#include "data/tasks/task.h"
 #include "trainer/report/heat_map.h"
 #include "trainer/report/settings.h"
 
@@ -29,18 +31,52 @@ nlohmann::json text_fields(const TextScore& score) {
   return fields;
 }
 
-std::string task_table(const Scores& scores) {
+std::map<std::pair<std::string, Index>, ScoreStats> stats_by_task_and_length(const Scores& scores) {
   std::map<std::pair<std::string, Index>, ScoreStats> rows;
   for (const auto& [key, stats] : scores.cells) rows[{key.task, key.length}].add(stats);
+  return rows;
+}
 
+struct RulerAverage {
+  Index length = 0;
+  Index samples = 0;
+  double score = 0;
+  double exact = 0;
+};
+
+// At each length that has all of RULER's tasks. Every task counts alike, whatever its number of samples.
+std::vector<RulerAverage> ruler_averages(const Scores& scores) {
+  const std::vector<std::string>& tasks = ruler_task_names();
+  std::map<Index, std::vector<ScoreStats>> by_length;
+  for (const auto& [row, stats] : stats_by_task_and_length(scores)) {
+    if (std::ranges::count(tasks, row.first) > 0) by_length[row.second].push_back(stats);
+  }
+  std::vector<RulerAverage> averages;
+  for (const auto& [length, of_tasks] : by_length) {
+    if (of_tasks.size() < tasks.size()) continue;
+    RulerAverage sum{length};
+    for (const ScoreStats& stats : of_tasks)
+      sum = {length, sum.samples + stats.samples(), sum.score + stats.score(), sum.exact + stats.exact()};
+    const auto count = static_cast<double>(tasks.size());
+    averages.push_back({length, sum.samples, sum.score / count, sum.exact / count});
+  }
+  return averages;
+}
+
+std::string task_table(const Scores& scores) {
   std::string text = fmt::format("{:<18} {:>7} {:>8} {:>6} {:>6} {:>15} {:>15}\n", "task", "length", "samples", "score",
                                  "exact", "routing misses", "reading misses");
   const auto add_line = [&](std::string_view task, std::string_view length, const ScoreStats& stats) {
     text += fmt::format("{:<18} {:>7} {:>8} {:>6.1f} {:>6.1f} {:>15} {:>15}\n", printable_line(task), length,
                         stats.samples(), stats.score(), stats.exact(), stats.routing_misses(), stats.reading_misses());
   };
-  for (const auto& [row, stats] : rows) add_line(row.first, format_length(row.second), stats);
+  for (const auto& [row, stats] : stats_by_task_and_length(scores))
+    add_line(row.first, format_length(row.second), stats);
   add_line("all", "", scores.total());
+  for (const RulerAverage& average : ruler_averages(scores)) {
+    text += fmt::format("{:<18} {:>7} {:>8} {:>6.1f} {:>6.1f}\n", "RULER average", format_length(average.length),
+                        average.samples, average.score, average.exact);
+  }
   if (!scores.wording.empty()) text += fmt::format("wording: {}\n", printable_line(scores.wording));
   return text;
 }
@@ -89,6 +125,8 @@ std::string Scores::json() const {
     nlohmann::json& cell = result["cells"].emplace_back(stats_fields(stats));
     cell.update({{"task", key.task}, {"length", key.length}, {"depth", key.depth}});
   }
+  for (const RulerAverage& average : ruler_averages(*this))
+    result["ruler_average"].push_back({{"length", average.length}, {"score", average.score}, {"exact", average.exact}});
   for (const TextScore& score : text) result["text"].push_back(text_fields(score));
   for (const Continuation& continuation : continuations)
     result["continuations"].push_back({{"prompt", continuation.prompt}, {"text", continuation.text}});

@@ -41,6 +41,9 @@ EvalGrid grid_of_recipe(const Recipe& recipe, const EvalRecipe& eval) {
   if (!eval.haystack.empty()) grid.data.haystack = eval.haystack;
   const auto trains_on_it = [&grid](const Stage& stage) { return stage.data.haystack == grid.data.haystack; };
   grid.prose = std::ranges::any_of(recipe.stages, trains_on_it) ? ProsePart::held_out : ProsePart::whole;
+  if (!eval.qa.empty()) grid.data.qa = eval.qa;
+  for (const Stage& stage : recipe.stages)
+    grid.trained_qa.insert(grid.trained_qa.end(), stage.data.qa.begin(), stage.data.qa.end());
   return grid;
 }
 

@@ -6,6 +6,7 @@
 #include <functional>
 
 #include "core/text.h"
+#include "data/tasks/task.h"
 
 namespace spantrain::inline run {
 namespace {
@@ -37,7 +38,7 @@ std::string stages_where(const Recipe& recipe, const std::function<bool(Index nu
 // Rows in RULER's format have needles, and only a sample tells a file's format.
 bool lacks_needles(const Stage& stage, const SampleSource* source) {
   constexpr Index kSamples = 32;
-  if (!stage.data.tasks.empty() || source == nullptr) return false;
+  if (any_task(stage.data.tasks, &Task::has_evidence) || source == nullptr) return false;
   Index rows = 0;
   for (const RowCounts& counts : source->row_counts()) rows += counts.used();
   const auto is_copied = [](const SupervisedToken& token) { return token.needle.size() > 0; };
@@ -65,7 +66,7 @@ void warn_of_attention(const Recipe& recipe, std::span<const std::shared_ptr<con
   });
   if (!no_needles.empty())
     warnings.push_back(no_needles +
-                       ": router_loss is needle, but the data has no needles; use distill, or add data.tasks");
+                       ": router_loss is needle, but the data has no needles; use distill, or add needle tasks");
   const std::string all_window =
       stages_where(recipe, [&](Index number) { return window_holds(recipe.stages[number]); });
   if (!all_window.empty()) {
@@ -87,7 +88,8 @@ void warn_of_evaluation(const Recipe& recipe, const EvalRecipe& eval, Warnings& 
   const auto is_the_text = [&eval](const WeightedFile& file) { return file.path == eval.text->path; };
   const std::string readers = stages_where(recipe, [&](Index number) {
     const DataSettings& data = recipe.stages[number].data;
-    return (!data.tasks.empty() && data.haystack == eval.text->path) || std::ranges::any_of(data.files, is_the_text);
+    return (any_task(data.tasks, &Task::reads_prose) && data.haystack == eval.text->path) ||
+           std::ranges::any_of(data.files, is_the_text);
   });
   if (!readers.empty())
     warnings.push_back(

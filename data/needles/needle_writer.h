@@ -1,35 +1,26 @@
 // Generates the tokenized prompts of one needle task in one wording, for both training and evaluation.
 #pragma once
 
-#include <cstdint>
 #include <memory>
 #include <optional>
 #include <span>
 #include <string>
 #include <vector>
 
-#include "core/random.h"
-#include "data/answer.h"
 #include "data/needle_task.h"
-#include "data/needles/ingredients.h"
 #include "data/needles/wording.h"
+#include "data/tasks/ingredients.h"
+#include "data/tasks/question_writer.h"
 
 namespace spantrain::inline data {
 
-// How many tokens to reserve after the prompt: those of the real answer, or RULER's fixed 128.
-enum class AnswerRoom : std::uint8_t { real_answer, ruler };
-
-class QuestionWriter {
+class NeedleWriter final : public QuestionWriter {
  public:
-  QuestionWriter(const NeedleTask& task, std::string_view wording, const DataSettings& settings,
-                 Ingredients& ingredients, AnswerRoom answer_room);
+  NeedleWriter(const Task& task, const TaskSetup& setup);
 
-  const NeedleTask& task() const { return task_; }
-  const Wording& wording() const { return wording_; }
-  Index least_length() const { return least_length_; }
-  void check_length(Index length) const;
-  // A `depth` from 0 to 1 fixes the place of the first needle that is asked for.
-  Question draw(Random& random, Index length, std::optional<double> depth = {}) const;
+  Index least_length() const override { return least_length_; }
+  // The depth is that of the first needle that is asked for.
+  Question draw(Random& random, Index length, std::optional<double> depth) const override;
 
  private:
   struct Needle {
@@ -54,14 +45,12 @@ class QuestionWriter {
   Question write(const Draw& draw, const Haystack& haystack, Range units, Index capacity) const;
   Question fill(Random& random, const Draw& draw, Index room, Index most_tokens) const;
 
-  Index answer_tokens(const Question& question) const;
   Index find_least_length(Index keys) const;
   void check_splicing() const;
 
-  const NeedleTask& task_;
+  const NeedleTask& kind_;
   Wording wording_;
   Tokenizer tokenizer_;
-  AnswerRoom answer_room_;
   AnswerOrder answer_order_;
   Index most_questions_;
   Index most_keys_;

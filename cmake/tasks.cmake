@@ -1,0 +1,13 @@
+# Gives the target defined_tasks(), which calls the function NAME_tasks() of each file data/tasks/NAME_tasks.cpp.
+function(spantrain_task_list target)
+  set(folder ${CMAKE_CURRENT_FUNCTION_LIST_DIR}/../data/tasks)
+  file(GLOB files CONFIGURE_DEPENDS ${folder}/*_tasks.cpp)
+  foreach(file ${files})
+    cmake_path(GET file STEM name)
+    string(APPEND task_declarations "std::vector<Task> ${name}();\n")
+    list(APPEND task_calls "${name}()")
+  endforeach()
+  list(JOIN task_calls ", " task_calls)
+  configure_file(${folder}/defined_tasks.cpp.in defined_tasks.cpp @ONLY)
+  target_sources(${target} PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/defined_tasks.cpp)
+endfunction()
