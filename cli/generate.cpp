@@ -1,10 +1,6 @@
-#include <unistd.h>
-
-#include <cmath>
-
 #include "cli/commands.h"
+#include "cli/text_generation.h"
 #include "config/node.h"
-#include "core/terminal.h"
 #include "core/text.h"
 #include "core/utf8.h"
 #include "data/prompt_template.h"
@@ -19,23 +15,14 @@ struct GenerateOptions {
   std::filesystem::path model;
   std::string prompt;
   std::filesystem::path prompt_file;
-  Index max_new_tokens = 128;
-  double temperature = 0;  // 0 is greedy
-  std::uint64_t seed = 1;
+  CompletionOptions completion;
   EngineOptions engine;
   bool chat = false;
   bool explain = false;
 };
 
-// Prints generated text. It is filtered only for a terminal: a pipe or a file gets it unchanged.
-void show(std::string_view text) {
-  fmt::print("{}", isatty(STDOUT_FILENO) == 1 ? printable(text) : std::string(text));
-  flush_output();
-}
-
 void run_generate(const GenerateOptions& options) {
-  require(std::isfinite(options.temperature) && options.temperature >= 0, "--temperature must be 0 or more");
-  require(options.max_new_tokens >= 0, "--max-new-tokens must be 0 or more");
+  warn_of_idle_sampling(options.completion.generation.sampling);
   std::string prompt = options.prompt_file.empty() ? options.prompt : read_text(options.prompt_file);
   require(valid_utf8_prefix(prompt) == prompt.size(), "the prompt is not valid UTF-8");
   const OpenedModel opened = open_model(options.model, open_device(options.engine.device), options.engine.sets);
@@ -52,18 +39,18 @@ void run_generate(const GenerateOptions& options) {
   const std::vector<Index> tokens = tokenizer.encode(prompt);
   opened.warn_of_unreachable_keys(std::ssize(tokens));
 
-  Utf8Stream text;
-  GenerationOptions generation;
-  generation.max_new_tokens = options.max_new_tokens;
-  generation.temperature = options.temperature;
-  generation.seed = options.seed;
-  generation.skip_unread_rows = opened.settings.skip_unread_rows;
-  generation.end_of_turn = own.end_of_any_turn();
-  generation.on_token = [&](Index token) { show(text.push(tokenizer.bytes_of(token))); };
+  CompletionOptions asked = options.completion;
+  asked.generation.end_of_turn = own.end_of_any_turn();
   std::vector<Choice> choices;
-  if (options.explain) generation.choices = &choices;
-  generate(*opened.model, tokens, generation);
-  show(text.finish() + "\n");
+  if (options.explain) asked.generation.choices = &choices;
+  Session session(*opened.model, {.skip_unread_rows = opened.settings.skip_unread_rows},
+                  starting_capacity(std::ssize(tokens), asked.generation.max_new_tokens));
+  Completion completion(session, tokenizer, tokens, asked);
+  for (CompletionPiece piece; !piece.finish;) {
+    piece = completion.step();
+    show_generated(piece.text);
+  }
+  show_generated("\n");
   if (options.explain) fmt::print("\n{}", explain_choices(tokenizer, tokens, choices));
 }
 
@@ -76,11 +63,7 @@ void add_generate(Program& program) {
   command.path("MODEL", "", kModelHelp, options->model).required();
   const Flag prompt = command.text("--prompt", "TEXT", "The prompt", options->prompt);
   command.path("--prompt-file", "FILE", "A file that holds the prompt", options->prompt_file).excludes(prompt);
-  command.value("--max-new-tokens", "N", "The most tokens to generate (default: 128)", options->max_new_tokens,
-                at_least<Index>(0));
-  command.value("--temperature", "T", "Sampling temperature (default: 0, which is greedy decoding)",
-                options->temperature, at_least(0.0));
-  command.value("--seed", "S", "Random seed for sampling", options->seed, parse_seed);
+  add_sampling_flags(command, options->completion);
   command.flag("--chat", "Put the prompt in the model's chat template, as a user's message", options->chat);
   command.flag("--explain", "Also show the spans that each layer and head chose, with their text", options->explain);
   command.engine(options->engine);

@@ -1,53 +1,57 @@
 #include "inference/generation.h"
 
 #include <algorithm>
-#include <cmath>
 
 namespace spantrain::inline inference {
-namespace {
 
-// The cache starts with room for no more new tokens than this, since most continuations end long before their limit.
-constexpr Index kReservedNewTokens = 4096;
+Generation::Generation(Session& session, std::span<const Index> prompt, GenerationOptions options)
+    : session_(session),
+      prompt_(prompt),
+      options_(std::move(options)),
+      reused_tokens_(options_.scores_prompt ? 0 : session.reusable(prompt)) {
+  require(!prompt.empty(), "the prompt is empty; there must be a token to continue from");
+  session_.rewind(reused_tokens_);
+}
 
-}  // namespace
+bool Generation::finished() const {
+  if (options_.scores_prompt && is_reading()) return false;
+  return met_end_token_ || std::ssize(tokens_) >= options_.max_new_tokens;
+}
 
-Index choose_token(std::span<const float> logits, double temperature, Random random) {
-  ensure(std::ranges::all_of(logits, [](float logit) { return std::isfinite(logit); }),
-         "the model's logits are not finite; its weights have diverged or are damaged");
-  const auto best = std::ranges::max_element(logits);
-  if (temperature == 0) return best - logits.begin();
+Generation::Step Generation::step() {
+  const ModelConfig& config = session_.model().config();
+  AttentionTrace trace;
+  AttentionTrace* const traced = options_.choices != nullptr ? &trace : nullptr;
+  Step step;
+  step.logits = is_reading()
+                    ? session_.prefill_chunk(prompt_, options_.scores_prompt ? Logits::all : Logits::last, traced)
+                    : session_.decode(tokens_.back(), traced);
+  step.first_row = session_.length() - std::ssize(step.logits) / config.vocab_size;
+  if (is_reading() || finished()) return step;
 
-  std::vector<double> cumulative;
-  cumulative.reserve(logits.size());
-  double sum = 0;
-  for (const float logit : logits) cumulative.push_back(sum += std::exp((logit - *best) / temperature));
-  return std::ranges::lower_bound(cumulative, (1 - random.uniform()) * sum) - cumulative.begin();
+  const Index token = sample_token(std::span(step.logits).last(config.vocab_size), options_.sampling, tokens_);
+  if (options_.choices != nullptr) options_.choices->push_back({token, std::move(trace)});
+  met_end_token_ = token == options_.end_of_turn || std::ranges::count(config.end_tokens, token) > 0;
+  if (!met_end_token_) tokens_.push_back(token);
+  step.token = token;
+  return step;
+}
+
+Index starting_capacity(Index prompt_length, Index max_new_tokens) {
+  constexpr Index kReservedNewTokens = 4096;
+  return prompt_length + std::min(max_new_tokens, kReservedNewTokens);
 }
 
 std::optional<std::vector<Index>> generate(const Model& model, std::span<const Index> prompt,
                                            const GenerationOptions& options) {
-  require(!prompt.empty(), "the prompt is empty; there must be a token to continue from");
-  InferenceState state =
-      model.start_sequence(std::ssize(prompt) + std::min(options.max_new_tokens, kReservedNewTokens));
-  std::vector<Index> continuation;
-  std::span<const Index> unread = prompt;
-  while (std::ssize(continuation) < options.max_new_tokens) {
+  Session session(model, {options.prefill_chunk, options.skip_unread_rows},
+                  starting_capacity(std::ssize(prompt), options.max_new_tokens));
+  Generation generation(session, prompt, options);
+  while (!generation.finished()) {
     if (options.should_stop && options.should_stop()) return std::nullopt;
-    const std::span<const Index> chunk = unread.first(std::min(std::ssize(unread), options.prefill_chunk));
-    unread = unread.subspan(chunk.size());
-    AttentionTrace trace;
-    const std::vector<float> logits = model.extend(state, chunk, unread.empty() ? 1 : 0, options.skip_unread_rows,
-                                                   unread.empty() && options.choices != nullptr ? &trace : nullptr);
-    if (!unread.empty()) continue;
-
-    const Index token =
-        choose_token(logits, options.temperature, Random(options.seed, "generate", continuation.size()));
-    if (options.choices != nullptr) options.choices->push_back({token, std::move(trace)});
-    if (token == options.end_of_turn || std::ranges::count(model.config().end_tokens, token) > 0) break;
-    if (options.on_token) options.on_token(token);
-    unread = {&continuation.emplace_back(token), 1};
+    generation.step();
   }
-  return continuation;
+  return generation.tokens();
 }
 
 }  // namespace spantrain::inline inference

@@ -1,14 +1,13 @@
 // Continues a prompt: chunked prefill, then cached decode.
 #pragma once
 
-#include <cstdint>
 #include <functional>
 #include <optional>
 #include <span>
 #include <vector>
 
-#include "layers/attention_trace.h"
-#include "layers/model.h"
+#include "inference/sampling.h"
+#include "inference/session.h"
 
 namespace spantrain::inline inference {
 
@@ -20,21 +19,52 @@ struct Choice {
 
 struct GenerationOptions {
   Index max_new_tokens = 128;
-  double temperature = 0;  // 0 is greedy
-  std::uint64_t seed = 1;
+  Sampling sampling;
+  std::optional<Index> end_of_turn;        // ends the continuation, as the model's own end tokens do
+  bool scores_prompt = false;              // whether the prefill gives logits at every position
+  std::vector<Choice>* choices = nullptr;  // optional: receives every choice, including the end token
+
+  // These three are for generate().
   Index prefill_chunk = 8192;
   bool skip_unread_rows = true;
-  std::optional<Index> end_of_turn;           // ends the continuation, as the model's own end tokens do
-  std::function<void(Index token)> on_token;  // optional: called with each token as it is chosen
-  std::function<bool()> should_stop;          // optional: asked before each chunk and each token
-  std::vector<Choice>* choices = nullptr;     // optional: receives every choice, including the end token
+  std::function<bool()> should_stop;  // optional: asked before each chunk and each token
 };
+
+// A continuation that advances one forward pass at a time, so that its caller can interleave it, show it or abandon it.
+class Generation {
+ public:
+  // Rewinds the session to what the prompt can reuse. Both must outlive the generation.
+  Generation(Session& session, std::span<const Index> prompt, GenerationOptions options);
+
+  struct Step {
+    Index first_row = 0;         // the position of the first row of `logits`
+    std::vector<float> logits;   // [rows, vocabulary]; there may be no row
+    std::optional<Index> token;  // chosen from the last row; it may be an end token
+  };
+  // Reads one chunk of the prompt, or the latest token.
+  Step step();
+
+  bool is_reading() const { return session_.length() < std::ssize(prompt_); }
+  bool met_end_token() const { return met_end_token_; }
+  bool finished() const;
+  Index reused_tokens() const { return reused_tokens_; }
+  // The new tokens, without the end token.
+  const std::vector<Index>& tokens() const { return tokens_; }
+
+ private:
+  Session& session_;
+  std::span<const Index> prompt_;
+  GenerationOptions options_;
+  Index reused_tokens_;
+  std::vector<Index> tokens_;
+  bool met_end_token_ = false;
+};
+
+// The room that a session should start with for this prompt. Most continuations end long before their limit.
+Index starting_capacity(Index prompt_length, Index max_new_tokens);
 
 // Returns the new tokens, without the end token. Returns nothing if should_stop() interrupted it.
 std::optional<std::vector<Index>> generate(const Model& model, std::span<const Index> prompt,
                                            const GenerationOptions& options);
-
-// At temperature 0, returns the argmax (the lowest id in a tie). Otherwise samples from softmax(logits / temperature).
-Index choose_token(std::span<const float> logits, double temperature, Random random);
 
 }  // namespace spantrain::inline inference

@@ -7,6 +7,7 @@
 #include "data/prompt_template.h"
 #include "data/prose.h"
 #include "distributed/ranks.h"
+#include "inference/session.h"
 #include "trainer/eval/eval_progress.h"
 
 namespace spantrain::inline eval {
@@ -93,13 +94,12 @@ std::optional<TextScore> TextEvaluation::score(const Model& model, const std::fu
 std::optional<std::vector<float>> token_losses(const Model& model, std::span<const Index> tokens, Index chunk,
                                                const std::function<bool()>& should_stop) {
   const Index count = std::ssize(tokens) - 1;
-  InferenceState state = model.start_sequence(count);
+  Session session(model, {}, count);
   std::vector<float> losses;
   for (Index first = 0; first < count; first += chunk) {
     if (should_stop && should_stop()) return std::nullopt;
     const Index rows = std::min(chunk, count - first);
-    const std::vector<float> part =
-        model.extend_scoring(state, tokens.subspan(first, rows), tokens.subspan(first + 1, rows));
+    const std::vector<float> part = session.score(tokens.subspan(first, rows), tokens.subspan(first + 1, rows));
     losses.insert(losses.end(), part.begin(), part.end());
   }
   return losses;
