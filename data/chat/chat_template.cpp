@@ -1,5 +1,6 @@
 #include "data/chat/chat_template.h"
 
+#include "data/jinja/methods.h"
 #include "data/jinja/parser.h"
 #include "data/jinja/printing.h"
 
@@ -38,6 +39,7 @@ jinja::Rendering ChatTemplate::render(const Conversation& conversation, bool add
   variables.insert(variables.end(), special_tokens_.begin(), special_tokens_.end());
   for (const auto& item : conversation.variables.items())
     variables.emplace_back(item.key(), jinja::value_of_json(item.value()));
+  if (conversation.time) variables.emplace_back("strftime_now", jinja::strftime_at(*conversation.time));
   variables.emplace_back("messages", std::move(messages));
   variables.emplace_back("add_generation_prompt", add_generation_prompt);
   try {

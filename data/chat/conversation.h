@@ -1,7 +1,9 @@
 // A conversation, in the form that transformers gives to a chat template.
 #pragma once
 
+#include <ctime>
 #include <nlohmann/json.hpp>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -24,7 +26,8 @@ struct Message {
 
 struct Conversation {
   std::vector<Message> messages;
-  Json variables = Json::object();  // for the template: "tools", "documents", and a row's chat_template_kwargs
+  Json variables = Json::object();   // for the template: "tools", "documents", and a row's chat_template_kwargs
+  std::optional<std::tm> time = {};  // for a template that writes the date, if it is not to be today's
 
   bool has_tools() const { return variables.contains("tools"); }
 };

@@ -191,8 +191,9 @@ Entries entries_of_arguments(const Arguments& arguments) {
   return entries;
 }
 
-// One moment for the whole process, so that a row gives the same tokens each time that it is read.
-Value strftime_now_function(const Arguments& arguments) {
+}  // namespace
+
+const std::tm& process_time() {
   static const std::tm now = [] {
     const char* fixed = std::getenv("SOURCE_DATE_EPOCH");
     const std::time_t seconds = fixed != nullptr ? std::atoll(fixed) : std::time(nullptr);
@@ -200,12 +201,16 @@ Value strftime_now_function(const Arguments& arguments) {
     (fixed != nullptr ? gmtime_r : localtime_r)(&seconds, &parts);
     return parts;
   }();
-  std::array<char, 256> text{};
-  const Value format = arguments.get(0, "format");
-  return std::string(text.data(), std::strftime(text.data(), text.size(), format.string().c_str(), &now));
+  return now;
 }
 
-}  // namespace
+Value strftime_at(const std::tm& time) {
+  return Value::function([time](const Arguments& arguments) -> Value {
+    std::array<char, 256> text{};
+    const Value format = arguments.get(0, "format");
+    return std::string(text.data(), std::strftime(text.data(), text.size(), format.string().c_str(), &time));
+  });
+}
 
 std::optional<Value> find_method(const Value& object, std::string_view name) {
   if (!object.is_string() && !object.is_dict() && !object.is_list()) return std::nullopt;
@@ -218,7 +223,7 @@ std::optional<Value> find_method(const Value& object, std::string_view name) {
 std::optional<Value> find_global(std::string_view name) {
   static const std::map<std::string_view, Value> globals = {
       {"range", Value::function(range_function)},
-      {"strftime_now", Value::function(strftime_now_function)},
+      {"strftime_now", strftime_at(process_time())},
       {"dict", Value::function([](const Arguments& given) { return Value(entries_of_arguments(given)); })},
       {"namespace",
        Value::function([](const Arguments& given) { return Value::new_namespace(entries_of_arguments(given)); })},
