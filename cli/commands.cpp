@@ -14,6 +14,8 @@ int run_command_line(const std::vector<std::string>& arguments) {
   add_eval(program);
   add_compare(program);
   add_generate(program);
+  add_chat(program);
+  add_serve(program);
   add_data(program);
   add_tokenize(program);
   add_probe(program);

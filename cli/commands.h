@@ -15,6 +15,8 @@ void add_export(Program& program);
 void add_eval(Program& program);
 void add_compare(Program& program);
 void add_generate(Program& program);
+void add_chat(Program& program);
+void add_serve(Program& program);
 void add_data(Program& program);
 void add_tokenize(Program& program);
 void add_probe(Program& program);
