@@ -10,13 +10,17 @@ void add_sum_of_squares(View x, View total) {
   SPANTRAIN_DISPATCH(x.device, add_sum_of_squares, x, total);
 }
 
-void adamw_update(const AdamWStep& step, View weights, View gradients, View first_moment, View second_moment,
-                  View rounded) {
-  for (const View& view : {weights, gradients, first_moment, second_moment})
-    expect_shape(view, 1, weights.size(), "adamw");
-  count_bytes(
-      {weights, weights, gradients, gradients, first_moment, first_moment, second_moment, second_moment, rounded});
-  SPANTRAIN_DISPATCH(weights.device, adamw_update, step, weights, gradients, first_moment, second_moment, rounded);
+void adamw_update(std::span<const AdamWTensors> parameters) {
+  for (const auto& [step, weights, gradients, first, second, rounded] : parameters) {
+    for (const View& view : {weights, gradients, first, second}) {
+      expect_shape(view, 1, weights.size(), "adamw");
+      ensure(view.dtype == DType::fp32, "adamw takes fp32, not {}", name_of(view.dtype));
+    }
+    ensure(rounded.empty() || rounded.dtype == DType::bf16, "adamw rounds to bf16, not {}", name_of(rounded.dtype));
+    if (!rounded.empty()) expect_shape(rounded.reshaped(1, rounded.size()), 1, weights.size(), "adamw: rounded");
+    count_bytes({weights, weights, gradients, gradients, first, first, second, second, rounded});
+  }
+  if (!parameters.empty()) SPANTRAIN_DISPATCH(parameters.front().weights.device, adamw_update, parameters);
 }
 
 }  // namespace spantrain::kernels

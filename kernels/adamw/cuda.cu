@@ -75,11 +75,11 @@ void add_sum_of_squares(View x, View total) {
   launch(add_blocks_squares, Grid{1, kWarpSize}, of_block.data(), of_block.size(), total.as<float>().data);
 }
 
-void adamw_update(const AdamWStep& step, View weights, View gradients, View first_moment, View second_moment,
-                  View rounded) {
-  if (!rounded.empty()) expect_shape(as_one_row(rounded), 1, weights.size(), "adamw: rounded");
-  launch(update_weights, a_thread_a_pack(1, weights.size()), AdamWFactors(step), weights, gradients, first_moment,
-         second_moment, as_one_row(rounded));
+void adamw_update(std::span<const AdamWTensors> parameters) {
+  for (const AdamWTensors& of : parameters) {
+    launch(update_weights, a_thread_a_pack(1, of.weights.size()), AdamWFactors(of.step), of.weights, of.gradients,
+           of.first_moment, of.second_moment, as_one_row(of.rounded));
+  }
 }
 
 }  // namespace spantrain::kernels::cuda

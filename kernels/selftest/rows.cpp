@@ -71,8 +71,11 @@ void compare_optimizer(Comparison& on, Index size) {
   Operand parts = blank(1, kernels::kTotalParts);
   SPANTRAIN_COMPARE(on, total, on.input(second), on.output(parts));
   SPANTRAIN_COMPARE(on, add_sum_of_squares, on.input(gradients), on.updated(squares));
-  SPANTRAIN_COMPARE(on, adamw_update, kStep, on.updated(weights), on.updated(gradients), on.updated(first),
-                    on.updated(second), on.output(rounded));
+  const auto tensors = [&] {
+    return std::vector<kernels::AdamWTensors>{
+        {kStep, on.updated(weights), on.updated(gradients), on.updated(first), on.updated(second), on.output(rounded)}};
+  };
+  SPANTRAIN_COMPARE(on, adamw_update, tensors());
 }
 
 }  // namespace

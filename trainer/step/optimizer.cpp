@@ -90,6 +90,7 @@ void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradie
   const double scale = settings.clip > 0 ? std::min(1.0, settings.clip / (gradient_norm + 1e-6)) : 1;
   std::vector<MuonMatrix> by_muon;
   std::vector<const Slot*> to_round;
+  std::vector<kernels::AdamWTensors> by_adamw;
   for (Slot& slot : slots_) {
     if (!slot.parameter->present || !slot.parameter->trained) continue;
     if (search_only && slot.parameter->role != ParameterRole::search) continue;
@@ -104,11 +105,12 @@ void Optimizer::update(const OptimizerRecipe& settings, double lr, double gradie
       add_matrices(slot, step, by_muon);
       if (slot.rounded.defined() && slot.weights.size() > 0) to_round.push_back(&slot);
     } else if (slot.weights.size() > 0) {
-      kernels::adamw_update(step, slot.weights, slot.gradients, slot.first, slot.second, slot.rounded);
+      by_adamw.push_back({step, slot.weights, slot.gradients, slot.first, slot.second, slot.rounded});
     }
   }
   muon_update(by_muon, model_.parallel());
   for (const Slot* slot : to_round) kernels::copy(slot->weights, slot->rounded);
+  kernels::adamw_update(by_adamw);
   share_updates(model_.groups());
 }
 
