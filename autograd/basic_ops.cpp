@@ -32,6 +32,19 @@ Tensor as_factor_beside(const Tensor& weight, Tensor gradient) {
   return rounded;
 }
 
+// Records the backward pass of x W^T. `take_gradient` gives the gradient of that product.
+template <class TakeGradient>
+void record_linear(Tape& tape, const Variable& x, const Variable& weight, TakeGradient take_gradient) {
+  // Only the weight's gradient reads the input, so a frozen weight lets go of it.
+  tape.record([input = weight.gradient != nullptr ? x.value : Tensor(), d_x = x.gradient, weight, take_gradient] {
+    const Tensor gradient = as_factor_beside(weight.value, take_gradient());
+    if (weight.gradient != nullptr) kernels::linear_backward_weight(gradient, input, weight.gradient->sum());
+    d_x->contribute([&](const View& to, bool accumulate) {
+      kernels::linear_backward_input(gradient, weight.value, to, accumulate);
+    });
+  });
+}
+
 }  // namespace
 
 Variable add(Tape& tape, const Variable& a, const Variable& b) {
@@ -104,15 +117,20 @@ Variable linear(Tape& tape, const Variable& x, const Variable& weight, std::opti
   Variable y =
       tape.output(Tensor(x.value.rows(), weight.value.rows(), dtype.value_or(x.value.dtype()), x.value.device()));
   kernels::linear_forward(x.value, weight.value, y.value);
-  // Only the weight's gradient reads the input, so a frozen weight lets go of it.
-  tape.record([input = weight.gradient != nullptr ? x.value : Tensor(), d_x = x.gradient, weight, d_y = y.gradient] {
-    const Tensor gradient = as_factor_beside(weight.value, d_y->take());
-    if (weight.gradient != nullptr) kernels::linear_backward_weight(gradient, input, weight.gradient->sum());
-    d_x->contribute([&](const View& to, bool accumulate) {
-      kernels::linear_backward_input(gradient, weight.value, to, accumulate);
-    });
-  });
+  record_linear(tape, x, weight, [d_y = y.gradient] { return d_y->take(); });
   return y;
+}
+
+// The op that made y runs its backward pass later, and takes the same gradient.
+void add_linear(Tape& tape, const Variable& x, const Variable& weight, const Variable& y) {
+  kernels::linear_forward(x.value, weight.value, y.value, true);
+  record_linear(tape, x, weight, [d_y = y.gradient] { return d_y->sum(); });
+}
+
+Variable rounded_weight(const Variable& weight) {
+  const Tensor rounded(weight.value.rows(), weight.value.columns(), DType::bf16, weight.value.device());
+  kernels::copy(weight.value, rounded);
+  return {rounded, weight.gradient};
 }
 
 Variable add_bias(Tape& tape, const Variable& x, const Variable& bias) {

@@ -27,6 +27,12 @@ std::vector<Variable> split(Tape& tape, const Variable& whole, std::initializer_
 // The result has x's type, unless another is given.
 Variable linear(Tape& tape, const Variable& x, const Variable& weight, std::optional<DType> dtype = {});
 
+// y += x W^T, in place. Nothing may have used y yet, and the op that made it must not have saved it.
+void add_linear(Tape& tape, const Variable& x, const Variable& weight, const Variable& y);
+
+// A bf16 copy of an fp32 weight, as under torch.autocast. Its gradient is added to the weight's, in fp32.
+Variable rounded_weight(const Variable& weight);
+
 Variable add_bias(Tape& tape, const Variable& x, const Variable& bias);
 
 // A weight that is narrower than x normalises each head of that width by itself.

@@ -34,6 +34,21 @@ std::vector<kernels::LinearGroup> weight_gradients_of(std::span<const WeightedRo
   return views;
 }
 
+// Records the backward pass of a grouped product. `take_gradient` gives the gradient of that product.
+template <class TakeGradient>
+void record_grouped_linear(Tape& tape, const Variable& x, std::vector<WeightedRows> groups,
+                           TakeGradient take_gradient) {
+  // Only the weights' gradients read the input.
+  const Tensor input = std::ranges::any_of(groups, is_trained) ? x.value : Tensor();
+  tape.record([input, groups = std::move(groups), d_x = x.gradient, take_gradient] {
+    const Tensor gradient = take_gradient();
+    if (input.defined()) kernels::grouped_linear_backward_weight(gradient, input, weight_gradients_of(groups));
+    d_x->contribute([&](const View& to, bool accumulate) {
+      kernels::grouped_linear_backward_input(gradient, weights_of(groups), to, accumulate);
+    });
+  });
+}
+
 }  // namespace
 
 ExpertRouting route_to_experts(Tape& tape, const Variable& logits, const Tensor& bias, Index top_k,
@@ -61,16 +76,13 @@ Variable grouped_linear(Tape& tape, const Variable& x, std::vector<WeightedRows>
   Variable y = tape.output(
       Tensor(x.value.rows(), groups.at(0).weight.value.rows(), dtype.value_or(x.value.dtype()), x.value.device()));
   kernels::grouped_linear_forward(x.value, weights_of(groups), y.value);
-  // Only the weights' gradients read the input.
-  const Tensor input = std::ranges::any_of(groups, is_trained) ? x.value : Tensor();
-  tape.record([input, groups = std::move(groups), d_x = x.gradient, d_y = y.gradient] {
-    const Tensor gradient = d_y->take();
-    if (input.defined()) kernels::grouped_linear_backward_weight(gradient, input, weight_gradients_of(groups));
-    d_x->contribute([&](const View& to, bool accumulate) {
-      kernels::grouped_linear_backward_input(gradient, weights_of(groups), to, accumulate);
-    });
-  });
+  record_grouped_linear(tape, x, std::move(groups), [d_y = y.gradient] { return d_y->take(); });
   return y;
+}
+
+void add_grouped_linear(Tape& tape, const Variable& x, std::vector<WeightedRows> groups, const Variable& y) {
+  kernels::grouped_linear_forward(x.value, weights_of(groups), y.value, true);
+  record_grouped_linear(tape, x, std::move(groups), [d_y = y.gradient] { return d_y->sum(); });
 }
 
 Variable mix_experts(Tape& tape, const Variable& outputs, const ExpertRouting& routing) {

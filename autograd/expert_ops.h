@@ -34,6 +34,9 @@ struct WeightedRows {
 Variable grouped_linear(Tape& tape, const Variable& x, std::vector<WeightedRows> groups,
                         std::optional<DType> dtype = {});
 
+// ops::add_linear with a weight for each group.
+void add_grouped_linear(Tape& tape, const Variable& x, std::vector<WeightedRows> groups, const Variable& y);
+
 // `outputs` has a row for each of routing.tokens.
 Variable mix_experts(Tape& tape, const Variable& outputs, const ExpertRouting& routing);
 

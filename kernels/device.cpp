@@ -91,8 +91,7 @@ DType cache_type(Device device, DType precision) {
 
 DType fastest_precision(Device device) {
   if (imitated(device) == Device::cuda) return DType::bf16;
-  const kernels::Bf16Path path = kernels::bf16_path();
-  return path == kernels::Bf16Path::tiles || path == kernels::Bf16Path::onednn ? DType::bf16 : DType::fp32;
+  return has_native_pairs(kernels::bf16_path()) ? DType::bf16 : DType::fp32;
 }
 
 void wait_for(Device device) {

@@ -9,6 +9,18 @@
 #include "layers/initialisers.h"
 
 namespace spantrain::inline layers {
+namespace {
+
+// An adapter's matrix, for its products. It is stored in fp32. Beside a bf16 weight, on a CPU that multiplies bf16
+// faster, it is rounded, so that the activations need not be widened.
+Variable adapter_factor(const Parameter& matrix, const Parameter& adapted) {
+  const Tensor& weight = adapted.variable.value;
+  const bool rounds = weight.dtype() == DType::bf16 && imitated(weight.device()) == Device::cpu &&
+                      fastest_precision(weight.device()) == DType::bf16;
+  return rounds ? ops::rounded_weight(matrix.variable) : matrix.variable;
+}
+
+}  // namespace
 
 Initialiser weight_initialiser(const ModelConfig& config, Index fan_in, Side side) {
   if (config.init_scheme == InitScheme::fan_in) return uniform_by_fan_in(fan_in);
@@ -33,8 +45,10 @@ Variable Linear::operator()(Tape& tape, const Variable& x, std::optional<DType> 
   Variable y = ops::linear(tape, x, weight_.variable, dtype);
   if (bias_ != nullptr) y = ops::add_bias(tape, y, bias_->variable);
   if (lora_a_ == nullptr) return y;
-  const Variable low = ops::scaled(tape, ops::linear(tape, x, lora_a_->variable, DType::fp32), lora_scale_);
-  return ops::add(tape, y, ops::linear(tape, low, lora_b_->variable, y.value.dtype()));
+  const Variable a = adapter_factor(*lora_a_, weight_);
+  const Variable low = ops::scaled(tape, ops::linear(tape, x, a, a.value.dtype()), lora_scale_);
+  ops::add_linear(tape, low, adapter_factor(*lora_b_, weight_), y);
+  return y;
 }
 
 Variable Linear::grouped(Tape& tape, const Variable& x, std::span<const Group> groups) {
@@ -45,14 +59,16 @@ Variable Linear::grouped(Tape& tape, const Variable& x, std::span<const Group> g
   for (const auto& [rows, layer] : groups) {
     weights.push_back({rows, layer->weight_.variable});
     if (layer->lora_a_ == nullptr) continue;
-    lora_a.push_back({rows, layer->lora_a_->variable});
-    lora_b.push_back({rows, layer->lora_b_->variable});
+    lora_a.push_back({rows, adapter_factor(*layer->lora_a_, layer->weight_)});
+    lora_b.push_back({rows, adapter_factor(*layer->lora_b_, layer->weight_)});
     lora_scale = layer->lora_scale_;
   }
   Variable y = ops::grouped_linear(tape, x, std::move(weights));
   if (lora_a.empty()) return y;
-  const Variable low = ops::scaled(tape, ops::grouped_linear(tape, x, std::move(lora_a), DType::fp32), lora_scale);
-  return ops::add(tape, y, ops::grouped_linear(tape, low, std::move(lora_b), y.value.dtype()));
+  const DType type = lora_a.front().weight.value.dtype();
+  const Variable low = ops::scaled(tape, ops::grouped_linear(tape, x, std::move(lora_a), type), lora_scale);
+  ops::add_grouped_linear(tape, low, std::move(lora_b), y);
+  return y;
 }
 
 }  // namespace spantrain::inline layers

@@ -81,10 +81,12 @@ HWY_INLINE Words rounded_halves(Floats value) {
   const Words bits = hn::BitCast(kWords, value);
   const Words upper = hn::ShiftRight<16>(bits);
   const Words rounded = hn::ShiftRight<16>(bits + hn::Set(kWords, 0x7fff) + hn::And(upper, hn::Set(kWords, 1)));
+  const auto is_number = value == value;  // NOLINT(misc-redundant-expression)
+  if (HWY_LIKELY(hn::AllTrue(kFloats, is_number))) return rounded;
   // Rounding could carry a NaN over into a number.
   const Words nan = hn::IfThenElse(hn::And(upper, hn::Set(kWords, 0x7f)) == hn::Zero(kWords),
                                    hn::Or(upper, hn::Set(kWords, 0x40)), upper);
-  return hn::IfThenElse(hn::RebindMask(kWords, value == value), rounded, nan);  // NOLINT(misc-redundant-expression)
+  return hn::IfThenElse(hn::RebindMask(kWords, is_number), rounded, nan);
 }
 
 template <class Lanes>

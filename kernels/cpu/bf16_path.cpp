@@ -7,14 +7,17 @@
 #include <bit>
 #include <cstdio>
 #include <cstdlib>
+#include <functional>
 #include <vector>
 
+#include "kernels/cpu/amx.h"
 #include "kernels/linear/bf16_product.h"
 
 namespace spantrain::kernels {
 namespace {
 
-constexpr std::array<std::string_view, 4> kBf16PathNames{"widened", "tiles", "emulated", "onednn"};
+constexpr std::array<std::string_view, 6> kBf16PathNames{"widened", "tiles", "emulated",
+                                                         "onednn",  "amx",   "emulated-amx"};
 
 std::optional<Bf16Path> forced_bf16_path;
 
@@ -30,7 +33,7 @@ bool has_avx512_bf16() {
 // work with AVX512-BF16 that they do with fp32. Intel's do not: their speed is in AMX.
 Bf16Path fastest_bf16_path() {
   if (!has_avx512_bf16()) return Bf16Path::widened;
-  if (onednn_has_amx()) return Bf16Path::onednn;
+  if (onednn_has_amx()) return has_amx() ? Bf16Path::amx : Bf16Path::onednn;
 #if defined(__x86_64__)
   if (__builtin_cpu_is("amd")) return Bf16Path::tiles;
 #endif
@@ -41,18 +44,20 @@ Bf16Path wanted_bf16_path() {
   const char* name = std::getenv("SPANTRAIN_BF16");
   if (name == nullptr || *name == '\0') return fastest_bf16_path();
   const auto* found = std::ranges::find(kBf16PathNames, name);
-  require(found != kBf16PathNames.end(), "SPANTRAIN_BF16={}: expected widened, tiles, emulated or onednn", name);
+  require(found != kBf16PathNames.end(),
+          "SPANTRAIN_BF16={}: expected widened, tiles, onednn, amx, emulated or emulated-amx", name);
   const auto path = static_cast<Bf16Path>(found - kBf16PathNames.begin());
-  require(can_run(path), "SPANTRAIN_BF16={}: this processor has no AVX512-BF16; unset the variable", name);
+  require(can_run(path), "SPANTRAIN_BF16={}: this processor has no {}; unset the variable", name,
+          uses_amx(path) ? "usable AMX" : "AVX512-BF16");
   return path;
 }
 
-Bf16Path checked_bf16_path() {
-  const Bf16Path path = wanted_bf16_path();
+Bf16Path checked_bf16_path(Bf16Path path) {
   if (passes_check(path)) return path;
-  fmt::print(stderr, "warning: the bf16 path '{}' gives wrong products here, so bf16 is computed in fp32\n",
-             path_name(path));
-  return Bf16Path::widened;
+  const Bf16Path next = path == Bf16Path::amx ? Bf16Path::onednn : Bf16Path::widened;
+  fmt::print(stderr, "warning: the bf16 path '{}' gives wrong products here, so '{}' takes its place\n",
+             path_name(path), path_name(next));
+  return checked_bf16_path(next);
 }
 
 // A factor of whole numbers from -11 to 11. Their products and sums are exact in fp32, in any order.
@@ -64,7 +69,8 @@ class CheckFactor {
   }
 
   float at(Index line, Index step) const {
-    return value(layout_ == Depth::along_rows ? line * depth_ + step : step * lines_ + line);
+    const Bf16 element = elements_[layout_ == Depth::along_rows ? line * depth_ + step : step * lines_ + line];
+    return std::bit_cast<float>(static_cast<std::uint32_t>(element) << 16);
   }
 
   Bf16Factor factor() {
@@ -82,14 +88,16 @@ class CheckFactor {
   std::vector<Bf16> elements_;
 };
 
-bool multiplies_exactly(Bf16Path path, Index rows, Depth left_layout, Depth right_layout) {
+using Bf16Multiplier = std::function<void(const Bf16Product&)>;
+
+// The sizes leave whole blocks and ragged ones in each dimension, on either kind of tile.
+bool multiplies_exactly(const Bf16Multiplier& multiply, Index rows, Depth left_layout, Depth right_layout) {
   constexpr Index kColumns = 83;
-  constexpr Index kDepth = 70;
+  constexpr Index kDepth = 294;
   CheckFactor left(rows, kDepth, left_layout);
   CheckFactor right(kColumns, kDepth, right_layout);
   std::vector<float> got(rows * kColumns);
-  multiply_bf16(path,
-                {left.factor(), right.factor(), {reinterpret_cast<std::byte*>(got.data()), rows, kColumns, kColumns}});
+  multiply({left.factor(), right.factor(), {reinterpret_cast<std::byte*>(got.data()), rows, kColumns, kColumns}});
   std::vector<float> wanted(got.size());
   for (Index i = 0; i < rows * kColumns; ++i) {
     for (Index step = 0; step < kDepth; ++step) wanted[i] += left.at(i / kColumns, step) * right.at(i % kColumns, step);
@@ -97,23 +105,29 @@ bool multiplies_exactly(Bf16Path path, Index rows, Depth left_layout, Depth righ
   return got == wanted;
 }
 
+bool multiplies_exactly(const Bf16Multiplier& multiply) {
+  return multiplies_exactly(multiply, 37, Depth::along_rows, Depth::along_rows) &&
+         multiplies_exactly(multiply, 1, Depth::along_rows, Depth::down_columns) &&
+         multiplies_exactly(multiply, 37, Depth::down_columns, Depth::down_columns);
+}
+
 }  // namespace
 
 std::string_view path_name(Bf16Path path) { return kBf16PathNames.at(static_cast<size_t>(path)); }
 
-bool can_run(Bf16Path path) { return path == Bf16Path::widened || path == Bf16Path::emulated || has_avx512_bf16(); }
+bool can_run(Bf16Path path) {
+  return (!has_native_pairs(path) || has_avx512_bf16()) && (path != Bf16Path::amx || has_amx());
+}
 
 bool passes_check(Bf16Path path) {
-  if (path == Bf16Path::widened) return true;
-  return multiplies_exactly(path, 1, Depth::along_rows, Depth::along_rows) &&
-         multiplies_exactly(path, 37, Depth::along_rows, Depth::along_rows) &&
-         multiplies_exactly(path, 37, Depth::along_rows, Depth::down_columns) &&
-         multiplies_exactly(path, 37, Depth::down_columns, Depth::down_columns);
+  const auto on_tiles = [path](const Bf16Product& product) { multiply_on_tiles(path, std::span(&product, 1)); };
+  return (!uses_tiles(path) || multiplies_exactly(on_tiles)) &&
+         (!uses_onednn(path) || multiplies_exactly(multiply_on_onednn));
 }
 
 Bf16Path bf16_path() {
   if (forced_bf16_path) return *forced_bf16_path;
-  static const Bf16Path chosen = checked_bf16_path();
+  static const Bf16Path chosen = checked_bf16_path(wanted_bf16_path());
   return chosen;
 }
 

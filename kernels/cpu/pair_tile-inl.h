@@ -1,6 +1,6 @@
 // Products of bf16 matrices that fit in cache, on one thread, with fp32 sums.
 //
-// The instruction behind them, vdpbf16ps, takes two steps of depth at once: each 32-bit lane holds a *pair* of bf16.
+// The instructions behind them, vdpbf16ps and AMX's tdpbf16ps, work on 32-bit words that hold a *pair* of bf16.
 // So a right factor is first packed as [depth / 2, columns, 2], with zeros up to whole pairs and whole vectors.
 #if defined(SPANTRAIN_PAIR_TILE_INL_H) == defined(HWY_TARGET_TOGGLE)
 #ifdef SPANTRAIN_PAIR_TILE_INL_H
@@ -40,6 +40,35 @@ HWY_INLINE Words load_pairs(const Bf16* from) {
 
 HWY_INLINE void store_pairs(Words pairs, Bf16* to) { hwy::CopyBytes<sizeof pairs>(&pairs, to); }
 
+// The nearest bf16, in the upper half of each word. A tie goes away from zero, which saves most of the work.
+HWY_INLINE Words nearest_bf16(Floats value) { return hn::BitCast(kWords, value) + hn::Set(kWords, 0x8000); }
+
+// Pairs of the upper halves of two vectors' words.
+HWY_INLINE Words pairs_of(Words even, Words odd) {
+  return hn::OrAnd(hn::ShiftRight<16>(even), odd, hn::Set(kWords, 0xffff0000));
+}
+
+// vdpbf16ps as its manual defines it: two fused steps, the upper element of each pair first.
+struct EmulatedDot {
+  static HWY_INLINE Floats add(Floats sum, Words a, Words b) {
+    return hn::MulAdd(lower(a), lower(b), hn::MulAdd(upper(a), upper(b), sum));
+  }
+  static HWY_INLINE Floats lower(Words pairs) { return hn::BitCast(kFloats, hn::ShiftLeft<16>(pairs)); }
+  static HWY_INLINE Floats upper(Words pairs) { return hn::BitCast(kFloats, pairs & hn::Set(kWords, 0xffff0000)); }
+};
+
+#if HWY_TARGET == HWY_AVX3
+// Highway 1.0 has no target with this instruction, and its intrinsic cannot be inlined into a function without it.
+struct NativeDot {
+  static HWY_INLINE Floats add(Floats sum, Words a, Words b) {
+    asm("vdpbf16ps %2, %1, %0" : "+v"(sum.raw) : "v"(a.raw), "v"(b.raw));
+    return sum;
+  }
+};
+#else
+using NativeDot = EmulatedDot;
+#endif
+
 // Rows that the caller needs next. A product prefetches a few of them before each of its blocks.
 struct UpcomingRows {
   const std::byte* data = nullptr;
@@ -54,14 +83,45 @@ UpcomingRows upcoming_rows(Rows<T> matrix, Index rows, Index columns) {
   return {reinterpret_cast<const std::byte*>(matrix.data), rows, columns * kSize, matrix.stride * kSize};
 }
 
+// Fetches the upcoming rows in `steps` steps.
+class RowFetcher {
+ public:
+  RowFetcher(const UpcomingRows& upcoming, Index steps)
+      : left_(upcoming), pace_(ceil_div(upcoming.rows, std::max<Index>(steps, 1))) {}
+
+  HWY_INLINE void step() {
+    constexpr Index kCacheLine = 64;
+    constexpr int kSecondLevelCache = 2;
+    for (Index row = std::min(pace_, left_.rows); row > 0; --row, --left_.rows, left_.data += left_.stride_bytes) {
+      for (Index at = 0; at < left_.row_bytes; at += kCacheLine)
+        __builtin_prefetch(left_.data + at, 0, kSecondLevelCache);
+    }
+  }
+
+ private:
+  UpcomingRows left_;
+  Index pace_;
+};
+
 // c [rows, columns] = a [rows, depth] b [depth, columns], or += with `accumulate`. b is packed, and c has room for
-// whole vectors. Each element is summed in the order of depth, whatever the shape.
+// whole vectors. Each element is summed in the order of depth, depth_step(path) terms at a time, whatever the shape.
 void pair_product(Bf16Path path, TileShape shape, PairFactor a, Rows<const Bf16> b, Rows<float> c,
                   bool accumulate = false, const UpcomingRows& upcoming = {});
 
-// c [rows, columns] = a [rows, depth] b [columns, depth]^T, with nothing packed: for so few rows that reading b is most
-// of the work.
-void pair_dots(Bf16Path path, TileShape shape, Rows<const Bf16> a, Rows<const Bf16> b, Rows<float> c);
+// The same on the paths that use AMX.
+void amx_product(Bf16Path path, TileShape shape, PairFactor a, Rows<const Bf16> b, Rows<float> c, bool accumulate,
+                 const UpcomingRows& upcoming);
+
+// result = sums, or +=, rounded once.
+template <class T>
+void store_sums(Rows<const float> sums, Index rows, Index columns, Rows<T> result, bool accumulate) {
+  for (Index row = 0; row < rows; ++row) {
+    for_each_vector(columns, [accumulate, from = sums[row], to = result[row]](Index i, auto lanes) HWY_ATTR {
+      store_floats(lanes, accumulate ? lanes.load(from + i) + load_floats(lanes, to + i) : lanes.load(from + i),
+                   to + i);
+    });
+  }
+}
 
 // Packs from [depth, columns].
 void pack_pairs(Index depth, Index columns, Rows<const Bf16> from, Rows<Bf16> packed);

@@ -8,31 +8,8 @@ HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
 namespace {
 
-// vdpbf16ps as its manual defines it: two fused steps, the upper element of each pair first.
-struct EmulatedDot {
-  static HWY_INLINE Floats add(Floats sum, Words a, Words b) {
-    return hn::MulAdd(lower(a), lower(b), hn::MulAdd(upper(a), upper(b), sum));
-  }
-  static HWY_INLINE Floats lower(Words pairs) { return hn::BitCast(kFloats, hn::ShiftLeft<16>(pairs)); }
-  static HWY_INLINE Floats upper(Words pairs) { return hn::BitCast(kFloats, pairs & hn::Set(kWords, 0xffff0000)); }
-};
-
-#if HWY_TARGET == HWY_AVX3
-// Highway 1.0 has no target with this instruction, and its intrinsic cannot be inlined into a function without it.
-struct NativeDot {
-  static HWY_INLINE Floats add(Floats sum, Words a, Words b) {
-    asm("vdpbf16ps %2, %1, %0" : "+v"(sum.raw) : "v"(a.raw), "v"(b.raw));
-    return sum;
-  }
-};
-constexpr int kPanelVectors = 4;
-#else
-using NativeDot = EmulatedDot;
-constexpr int kPanelVectors = 2;
-#endif
-
+constexpr int kPanelVectors = HWY_TARGET == HWY_AVX3 ? 4 : 2;
 constexpr int kPanelRows = 6;
-constexpr Index kCacheLine = 64;
 
 HWY_INLINE Words splat_pair(const Bf16* from) {
   std::uint32_t pair = 0;
@@ -46,25 +23,6 @@ struct PairOperands {
   Rows<float> c;
   Index pairs;
   bool accumulate;
-};
-
-// Fetches the upcoming rows in `steps` steps.
-class RowFetcher {
- public:
-  RowFetcher(const UpcomingRows& upcoming, Index steps)
-      : left_(upcoming), pace_(ceil_div(upcoming.rows, std::max<Index>(steps, 1))) {}
-
-  HWY_INLINE void step() {
-    constexpr int kSecondLevelCache = 2;
-    for (Index row = std::min(pace_, left_.rows); row > 0; --row, --left_.rows, left_.data += left_.stride_bytes) {
-      for (Index at = 0; at < left_.row_bytes; at += kCacheLine)
-        __builtin_prefetch(left_.data + at, 0, kSecondLevelCache);
-    }
-  }
-
- private:
-  UpcomingRows left_;
-  Index pace_;
 };
 
 template <class Dot, int kRows, int kVectors>
@@ -109,44 +67,6 @@ HWY_INLINE void pair_panels(Index rows, Index vectors, PairOperands in, RowFetch
   for (; vectors >= kVectors; vectors -= kVectors, in.b.data += 2 * kLanes * kVectors, in.c.data += kLanes * kVectors)
     pair_panel<Dot, kVectors>(rows, in, fetcher);
   if constexpr (kVectors > 1) pair_panels<Dot, kVectors - 1>(rows, vectors, in, fetcher);
-}
-
-// `count` elements, and zeros after them.
-HWY_INLINE Words load_first_pairs(const Bf16* from, Index count) {
-  Bf16 padded[2 * kLanes] = {};
-  std::copy_n(from, count, padded);
-  return load_pairs(padded);
-}
-
-// One row of a against kColumns rows of b.
-template <class Dot, int kColumns>
-HWY_INLINE void dots_of_row(Index depth, const Bf16* a, Rows<const Bf16> b, float* c) {
-  Floats sums[kColumns];
-#pragma GCC unroll 8
-  for (Floats& sum : sums) sum = zeros();
-  Index at = 0;
-  for (; at + 2 * kLanes <= depth; at += 2 * kLanes) {
-    const Words left = load_pairs(a + at);
-#pragma GCC unroll 8
-    for (Index i = 0; i < kColumns; ++i) {
-      hwy::Prefetch(b[kColumns + i] + at);
-      sums[i] = Dot::add(sums[i], left, load_pairs(b[i] + at));
-    }
-  }
-#pragma GCC unroll 8
-  for (Index i = 0; i < kColumns; ++i) {
-    if (at < depth)
-      sums[i] = Dot::add(sums[i], load_first_pairs(a + at, depth - at), load_first_pairs(b[i] + at, depth - at));
-    c[i] = sum_of(sums[i]);
-  }
-}
-
-template <class Dot, int kColumns = 4>
-void dots_of_rows(TileShape shape, Rows<const Bf16> a, Rows<const Bf16> b, Rows<float> c) {
-  for (; shape.columns >= kColumns; shape.columns -= kColumns, b = b.from(kColumns), c.data += kColumns) {
-    for (Index row = 0; row < shape.rows; ++row) dots_of_row<Dot, kColumns>(shape.depth, a[row], b, c[row]);
-  }
-  if constexpr (kColumns > 1) dots_of_rows<Dot, 1>(shape, a, b, c);
 }
 
 #if HWY_TARGET == HWY_SCALAR
@@ -197,15 +117,12 @@ void pack_rest(Index done, Index depth, Index columns, Rows<const Bf16> from, Ro
 
 void pair_product(Bf16Path path, TileShape shape, PairFactor a, Rows<const Bf16> b, Rows<float> c, bool accumulate,
                   const UpcomingRows& upcoming) {
+  if (uses_amx(path)) return amx_product(path, shape, a, b, c, accumulate, upcoming);
   const Index vectors = ceil_div(shape.columns, kLanes);
   const PairOperands in{a, b, c, ceil_div(shape.depth, 2), accumulate};
   RowFetcher fetcher(upcoming, shape.rows / 8 * ceil_div(vectors, kPanelVectors));
   if (path == Bf16Path::emulated) return pair_panels<EmulatedDot>(shape.rows, vectors, in, fetcher);
   pair_panels<NativeDot>(shape.rows, vectors, in, fetcher);
-}
-
-void pair_dots(Bf16Path path, TileShape shape, Rows<const Bf16> a, Rows<const Bf16> b, Rows<float> c) {
-  path == Bf16Path::emulated ? dots_of_rows<EmulatedDot>(shape, a, b, c) : dots_of_rows<NativeDot>(shape, a, b, c);
 }
 
 void pack_pairs(Index depth, Index columns, Rows<const Bf16> from, Rows<Bf16> packed) {

@@ -15,8 +15,6 @@ namespace {
 constexpr Index kPanelColumns = 64;
 // Rows whose sums are rounded and stored while they are still in the first-level cache.
 constexpr Index kStoredRows = 48;
-// Up to so many rows, as in decoding, packing the right factor would cost more than the product.
-constexpr Index kMostUnpackedRows = 4;
 
 // A task sums a block of the result over the whole depth, and packs its own part of the right factor, a slab of depth
 // at a time, where it stays in the second-level cache. The block has enough rows to repay that, so no packed copy of a
@@ -27,11 +25,6 @@ TileShape largest_block(const Bf16Product& product) {
 }
 
 bool is_packed(const Bf16Factor& left) { return left.layout == Depth::down_columns || left.depth() % 2 != 0; }
-
-bool has_few_rows(const Bf16Product& product) {
-  return product.result.rows <= kMostUnpackedRows && product.left.layout == Depth::along_rows &&
-         product.right.layout == Depth::along_rows;
-}
 
 struct ResultBlock {
   const Bf16Product* product;
@@ -95,33 +88,18 @@ void pack_factor(const Bf16Factor& factor, Range lines, Range slab, Rows<Bf16> p
   pack_transposed_pairs(slab.size(), lines.size(), from.from(lines.begin, slab.begin), packed);
 }
 
-template <class T>
-void store_sums(Rows<const float> sums, Index rows, Index columns, Rows<T> result, bool accumulate) {
-  for (Index row = 0; row < rows; ++row) {
-    for_each_vector(columns, [accumulate, from = sums[row], to = result[row]](Index i, auto lanes) HWY_ATTR {
-      store_floats(lanes, accumulate ? lanes.load(from + i) + load_floats(lanes, to + i) : lanes.load(from + i),
-                   to + i);
-    });
-  }
-}
-
 // `result` starts at the block's first row and column.
 template <class T>
 void multiply_block(Bf16Path path, const BlockPlan& plan, const ResultBlock& block, float* memory, Rows<T> result) {
-  const auto& [left, right, whole, accumulate] = *block.product;
+  const Bf16Factor& left = block.product->left;
   const Index width = block.columns.size();
   const Rows<float> all_sums{memory, plan.stride};
-  if (has_few_rows(*block.product)) {
-    pair_dots(path, {whole.rows, width, left.depth()}, bf16_rows(left.matrix),
-              bf16_rows(right.matrix).from(block.columns.begin), all_sums);
-    return store_sums(all_sums, whole.rows, width, result, accumulate);
-  }
   const Rows<Bf16> packed_right = room_for_pairs({memory + plan.sum_floats(), plan.stride});
   const Rows<Bf16> packed_left = room_for_pairs({memory + plan.sum_floats() + plan.right_floats(), plan.left_stride});
   for (Index step = 0; step < left.depth(); step += plan.size.depth) {
     const Range slab{step, std::min(step + plan.size.depth, left.depth())};
     const bool last = slab.end == left.depth();
-    pack_factor(right, block.columns, slab, packed_right);
+    pack_factor(block.product->right, block.columns, slab, packed_right);
     if (is_packed(left)) pack_factor(left, block.rows, slab, packed_left);
     for (Index row = 0; row < block.rows.size(); row += kStoredRows) {
       const Index height = std::min(kStoredRows, block.rows.size() - row);
@@ -131,14 +109,14 @@ void multiply_block(Bf16Path path, const BlockPlan& plan, const ResultBlock& blo
                                : pairs_along_rows(bf16_rows(left.matrix).from(block.rows.begin + row, step));
       pair_product(path, {height, width, slab.size()}, a, packed_right, sums, step > 0,
                    upcoming_rows(result.from(row), last ? height : 0, width));
-      if (last) store_sums(sums, height, width, result.from(row), accumulate);
+      if (last) store_sums(sums, height, width, result.from(row), block.product->accumulate);
     }
   }
 }
 
 }  // namespace
 
-void multiply_on_tiles(Bf16Path path, std::span<const Bf16Product> products) {
+void multiply_blocks(Bf16Path path, std::span<const Bf16Product> products) {
   const BlockPlan plan(products);
   const Device device = products.front().result.device;
   const Buffer counted = dry_run_scratch(device, thread_count() * plan.worker_floats());
@@ -158,14 +136,14 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace spantrain::kernels {
 
-HWY_EXPORT(multiply_on_tiles);
+HWY_EXPORT(multiply_blocks);
+
+void multiply_on_tiles(Bf16Path path, std::span<const Bf16Product> products) {
+  if (!products.empty()) HWY_DYNAMIC_DISPATCH(multiply_blocks)(path, products);
+}
 
 void multiply_bf16(Bf16Path path, std::span<const Bf16Product> products) {
-  if (products.empty()) return;
-  // A product of few rows is memory-bound, so AMX does not speed it up.
-  const auto suits_onednn = [](const Bf16Product& product) { return !HWY_STATIC_DISPATCH(has_few_rows)(product); };
-  if (path != Bf16Path::onednn || std::ranges::none_of(products, suits_onednn))
-    return HWY_DYNAMIC_DISPATCH(multiply_on_tiles)(path, products);
+  if (!uses_onednn(path)) return multiply_on_tiles(path, products);
   for (const Bf16Product& product : products) multiply_on_onednn(product);
 }
 

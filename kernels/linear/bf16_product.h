@@ -30,7 +30,8 @@ struct Bf16Product {
 void multiply_bf16(Bf16Path path, std::span<const Bf16Product> products);
 inline void multiply_bf16(Bf16Path path, const Bf16Product& product) { multiply_bf16(path, std::span(&product, 1)); }
 
-// The product on oneDNN.
+// The two ways to multiply, of which multiply_bf16() chooses one.
+void multiply_on_tiles(Bf16Path path, std::span<const Bf16Product> products);
 void multiply_on_onednn(const Bf16Product& product);
 bool onednn_has_amx();
 

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "kernels/linear/bf16_product.h"
+#include "kernels/linear/few_rows.h"
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/linear/cpu.cpp"
@@ -76,10 +77,10 @@ void narrow_product(const View& a, LinearGroups groups, const FactorOf& factor_o
   });
 }
 
-void product_forward(View x, LinearGroups groups, View y) {
+void product_forward(View x, LinearGroups groups, View y, bool accumulate) {
   if (!is_narrow(groups)) {
     for (const auto& [rows, weight] : groups)
-      library_product('N', x.slice_rows(rows), 'T', weight, y.slice_rows(rows), false);
+      library_product('N', x.slice_rows(rows), 'T', weight, y.slice_rows(rows), accumulate);
     return;
   }
   const Scratch<> turned(std::ssize(groups) * x.columns, y.columns);
@@ -88,7 +89,7 @@ void product_forward(View x, LinearGroups groups, View y) {
     if (!groups[group].rows.empty())
       transpose(y.columns, x.columns, groups[group].weight.as<float>(), turned_weight(group));
   });
-  narrow_product(x, groups, turned_weight, y, false);
+  narrow_product(x, groups, turned_weight, y, accumulate);
 }
 
 void product_backward_input(View d_y, LinearGroups groups, View d_x, bool accumulate) {
@@ -167,9 +168,9 @@ bool is_all_fp32(const View& a, LinearGroups groups, const View& b) {
   return a.dtype == DType::fp32 && b.dtype == DType::fp32 && groups.front().weight.dtype == DType::fp32;
 }
 
-void multiply_forward(const View& x, LinearGroups groups, const View& y) {
+void multiply_forward(const View& x, LinearGroups groups, const View& y, bool accumulate) {
   const Buffer counted = dry_run_scratch(x.device, HWY_STATIC_DISPATCH(product_scratch)(groups, false));
-  SPANTRAIN_VECTORISED(x.device, product_forward, x, groups, y);
+  SPANTRAIN_VECTORISED(x.device, product_forward, x, groups, y, accumulate);
 }
 
 void multiply_for_weights(const View& d_y, const View& x, LinearGroups d_groups) {
@@ -180,10 +181,6 @@ void multiply_for_weights(const View& d_y, const View& x, LinearGroups d_groups)
 bool multiplies_in_bf16(const View& a, const View& b) {
   return a.dtype == DType::bf16 && b.dtype == DType::bf16 && !a.empty() && !b.empty() &&
          bf16_path() != Bf16Path::widened;
-}
-
-Bf16Product forward_product(const View& x, const View& weight, const View& y) {
-  return {{x, Depth::along_rows}, {weight, Depth::along_rows}, y};
 }
 
 Bf16Product input_product(const View& d_y, const View& weight, const View& d_x, bool accumulate) {
@@ -204,14 +201,36 @@ void multiply_groups_in_bf16(LinearGroups groups, const ProductOf& product_of) {
   multiply_bf16(bf16_path(), products);
 }
 
-}  // namespace
-
-void linear_forward(View x, View weight, View y) {
-  if (multiplies_in_bf16(x, weight)) return multiply_bf16(bf16_path(), forward_product(x, weight, y));
+void multiply_widened(const View& x, const View& weight, const View& y, bool accumulate) {
   const Widened input = reading(x);
   for_each_panel(weight, [&](Range rows) {
-    multiply_forward(input, one_group(x.rows, reading(weight.slice_rows(rows))), writing(y.slice_columns(rows)));
+    multiply_forward(input, one_group(x.rows, reading(weight.slice_rows(rows))),
+                     writing(y.slice_columns(rows), accumulate), accumulate);
   });
+}
+
+void multiply_many_rows(const View& x, LinearGroups groups, const View& y, bool accumulate) {
+  if (multiplies_in_bf16(x, groups.front().weight)) {
+    return multiply_groups_in_bf16(groups, [&](Range rows, const View& weight) {
+      return Bf16Product{
+          {x.slice_rows(rows), Depth::along_rows}, {weight, Depth::along_rows}, y.slice_rows(rows), accumulate};
+    });
+  }
+  if (is_all_fp32(x, groups, y)) return multiply_forward(x, groups, y, accumulate);
+  for (const auto& [rows, weight] : groups)
+    multiply_widened(x.slice_rows(rows), weight, y.slice_rows(rows), accumulate);
+}
+
+// A narrow fp32 weight stays in cache, and its product is summed alike for any number of rows.
+bool has_few_rows(const View& x, const LinearGroup& group) {
+  const bool narrow = x.dtype == DType::fp32 && HWY_STATIC_DISPATCH(is_narrow)({&group, 1});
+  return group.rows.size() <= kFewRows && x.dtype == group.weight.dtype && !group.weight.empty() && !narrow;
+}
+
+}  // namespace
+
+void linear_forward(View x, View weight, View y, bool accumulate) {
+  cpu::grouped_linear_forward(x, one_group(x.rows, weight), y, accumulate);
 }
 
 void linear_backward_input(View d_y, View weight, View d_x, bool accumulate) {
@@ -228,16 +247,14 @@ void linear_backward_weight(View d_y, View x, View d_weight) {
   multiply_for_weights(reading(d_y), reading(x), one_group(x.rows, d_weight));
 }
 
-void grouped_linear_forward(View x, LinearGroups groups, View y) {
-  if (multiplies_in_bf16(x, groups.front().weight)) {
-    return multiply_groups_in_bf16(groups, [&](Range rows, const View& weight) {
-      return forward_product(x.slice_rows(rows), weight, y.slice_rows(rows));
-    });
+void grouped_linear_forward(View x, LinearGroups groups, View y, bool accumulate) {
+  std::vector<LinearGroup> few;
+  std::vector<LinearGroup> many;
+  for (const LinearGroup& group : groups) {
+    if (!group.rows.empty()) (has_few_rows(x, group) ? few : many).push_back(group);
   }
-  if (is_all_fp32(x, groups, y)) return multiply_forward(x, groups, y);
-  for (const auto& [rows, weight] : groups) {
-    if (!rows.empty()) linear_forward(x.slice_rows(rows), weight, y.slice_rows(rows));
-  }
+  if (!few.empty()) multiply_few_rows(x, few, y, accumulate);
+  if (!many.empty()) multiply_many_rows(x, many, y, accumulate);
 }
 
 void grouped_linear_backward_input(View d_y, LinearGroups groups, View d_x, bool accumulate) {

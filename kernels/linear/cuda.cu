@@ -18,7 +18,7 @@ struct LinearPass {
   int terms;
 };
 
-constexpr LinearPass kLinearForward{{false, true, false}, 3};
+constexpr LinearPass forward_pass(bool accumulate) { return {{false, true, accumulate}, 3}; }
 constexpr LinearPass kWeightGradient{{true, false, true}, 2};
 constexpr LinearPass input_gradient(bool accumulate) { return {{false, false, accumulate}, 2}; }
 
@@ -100,7 +100,9 @@ void multiply_by_weights(const View& input, LinearGroups groups, const View& res
 
 }  // namespace
 
-void linear_forward(View x, View weight, View y) { multiply({x, weight, y}, kLinearForward); }
+void linear_forward(View x, View weight, View y, bool accumulate) {
+  multiply({x, weight, y}, forward_pass(accumulate));
+}
 
 void linear_backward_input(View d_y, View weight, View d_x, bool accumulate) {
   multiply({d_y, weight, d_x}, input_gradient(accumulate));
@@ -108,7 +110,9 @@ void linear_backward_input(View d_y, View weight, View d_x, bool accumulate) {
 
 void linear_backward_weight(View d_y, View x, View d_weight) { multiply({d_y, x, d_weight}, kWeightGradient); }
 
-void grouped_linear_forward(View x, LinearGroups groups, View y) { multiply_by_weights(x, groups, y, kLinearForward); }
+void grouped_linear_forward(View x, LinearGroups groups, View y, bool accumulate) {
+  multiply_by_weights(x, groups, y, forward_pass(accumulate));
+}
 
 void grouped_linear_backward_input(View d_y, LinearGroups groups, View d_x, bool accumulate) {
   multiply_by_weights(d_y, groups, d_x, input_gradient(accumulate));

@@ -39,8 +39,8 @@ void clear_other_rows(LinearGroups groups, const View& result) {
 
 }  // namespace
 
-void linear_forward(View x, View weight, View y) {
-  if (check_product(x, weight, y)) SPANTRAIN_DISPATCH(x.device, linear_forward, x, weight, y);
+void linear_forward(View x, View weight, View y, bool accumulate) {
+  if (check_product(x, weight, y)) SPANTRAIN_DISPATCH(x.device, linear_forward, x, weight, y, accumulate);
 }
 
 void linear_backward_input(View d_y, View weight, View d_x, bool accumulate) {
@@ -52,9 +52,9 @@ void linear_backward_weight(View d_y, View x, View d_weight) {
   if (check_product(x, d_weight, d_y)) SPANTRAIN_DISPATCH(d_y.device, linear_backward_weight, d_y, x, d_weight);
 }
 
-void grouped_linear_forward(View x, LinearGroups groups, View y) {
-  if (check_groups(x, groups, y)) SPANTRAIN_DISPATCH(x.device, grouped_linear_forward, x, groups, y);
-  clear_other_rows(groups, y);
+void grouped_linear_forward(View x, LinearGroups groups, View y, bool accumulate) {
+  if (check_groups(x, groups, y)) SPANTRAIN_DISPATCH(x.device, grouped_linear_forward, x, groups, y, accumulate);
+  if (!accumulate) clear_other_rows(groups, y);
 }
 
 void grouped_linear_backward_input(View d_y, LinearGroups groups, View d_x, bool accumulate) {

@@ -7,7 +7,12 @@
 
 namespace spantrain::kernels {
 
-void linear_forward(View x, View weight, View y);
+// On the CPU, a row of y has the same bits in any product of up to so many rows. A batch of that many decoded tokens
+// therefore gets the results that each token would get alone.
+constexpr Index kFewRows = 8;
+
+// With `accumulate`, y += x W^T.
+void linear_forward(View x, View weight, View y, bool accumulate = false);
 
 // d_x = d_y W, or += with `accumulate`.
 void linear_backward_input(View d_y, View weight, View d_x, bool accumulate);
@@ -25,7 +30,7 @@ struct LinearGroup {
 // weight of zeros.
 using LinearGroups = std::span<const LinearGroup>;
 
-void grouped_linear_forward(View x, LinearGroups groups, View y);
+void grouped_linear_forward(View x, LinearGroups groups, View y, bool accumulate = false);
 void grouped_linear_backward_input(View d_y, LinearGroups groups, View d_x, bool accumulate);
 // Here the groups hold the weights' gradients, no two the same.
 void grouped_linear_backward_weight(View d_y, View x, LinearGroups d_groups);

@@ -38,8 +38,8 @@ class Bf16Tile : TileRanges {
     HWY_ALIGN float total[kTileRanges] = {};
     HWY_ALIGN float rescale[kTileRanges];
     std::fill_n(largest, kTileRanges, kNoScore);
-    // Start at an even key, so that keys form the same bf16 pairs in any tile.
-    const Index first_key = keys_.begin / 2 * 2;
+    // An instruction must sum the same keys together in any tile.
+    const Index first_key = keys_.begin / depth_step(path_) * depth_step(path_);
     for (Range block = block_from(first_key); !block.empty(); block = block_from(block.end)) {
       score(block, out.data != nullptr ? upcoming(v_, block) : upcoming(k_, block_from(block.end)));
       for (Index lane = 0; lane < count_; lane += kLanes) {
@@ -107,12 +107,9 @@ class Bf16Tile : TileRanges {
 #endif
   }
 
-  // The nearest bf16, in the upper half of each word. A tie goes away from zero, which saves most of the work.
-  static HWY_INLINE Words nearest_bf16(Floats value) { return hn::BitCast(kWords, value) + hn::Set(kWords, 0x8000); }
-
   // The two keys' values as pairs, in the place of the first.
   static HWY_INLINE void store_key_pair(Words even, Words odd, float* to) {
-    store(hn::BitCast(kFloats, hn::OrAnd(hn::ShiftRight<16>(even), odd, hn::Set(kWords, 0xffff0000))), to);
+    store(hn::BitCast(kFloats, pairs_of(even, odd)), to);
   }
 
   UpcomingRows upcoming(Rows<const Bf16> matrix, Range block) const {

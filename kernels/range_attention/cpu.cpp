@@ -189,14 +189,17 @@ void forward_in_bf16(const AttentionInputs& in, View out, View lse) {
   SPANTRAIN_VECTORISED(in.q.device, attend_in_bf16, in, out, lse);
 }
 
-}  // namespace
-
-void range_attention_forward(const AttentionInputs& in, View out, View lse) {
-  if (attends_in_bf16(in)) return attend_with_split_keys(forward_in_bf16, in, out, lse);
+void forward_in_fp32(const AttentionInputs& in, View out, View lse) {
   const Buffer counted = dry_run_scratch(in.q.device, HWY_STATIC_DISPATCH(attention_scratch)(in, false, false));
   SPANTRAIN_VECTORISED(in.q.device, attend,
                        AttentionInputs{reading(in.q), reading(in.k), reading(in.v), in.ranges, in.head_dim},
                        writing(out), lse);
+}
+
+}  // namespace
+
+void range_attention_forward(const AttentionInputs& in, View out, View lse) {
+  attend_with_split_keys(attends_in_bf16(in) ? forward_in_bf16 : forward_in_fp32, in, out, lse);
 }
 
 void range_attention_backward(const AttentionInputs& in, View d_out, View lse, View row_term,

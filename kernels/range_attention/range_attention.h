@@ -1,7 +1,7 @@
 // The only attention kernel: softmax(q k^T / sqrt(D)) v over a range of keys, for S ranges of each query head. Dense,
 // window, span and decode attention differ only in their ranges. No matrix of scores is stored, and a range's result
 // does not depend, to the bit, on what other ranges are in the call, unless they are so few that their keys are split:
-// over a GPU's blocks, or over the CPU's threads for one row in bf16.
+// over a GPU's blocks, or over the CPU's threads for one row.
 #pragma once
 
 #include "kernels/dispatch.h"

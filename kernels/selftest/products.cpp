@@ -38,6 +38,7 @@ void compare_linear(Comparison& on, Product product, ProductTypes types) {
   Factors of(on, product, types, 1);
   const Operand& weight = of.weights.front();
   SPANTRAIN_COMPARE(on, linear_forward, on.input(of.x), on.input(weight), on.output(of.y));
+  SPANTRAIN_COMPARE(on, linear_forward, on.input(of.x), on.input(weight), on.updated(of.y), true);
   for (const bool accumulate : {false, true}) {
     SPANTRAIN_COMPARE(on, linear_backward_input, on.input(of.d_y), on.input(weight), on.updated(of.d_x), accumulate);
   }
@@ -59,6 +60,7 @@ void compare_grouped_linear(Comparison& on, Product product, ProductTypes types)
     return views;
   };
   SPANTRAIN_COMPARE(on, grouped_linear_forward, on.input(of.x), groups(false), on.output(of.y));
+  SPANTRAIN_COMPARE(on, grouped_linear_forward, on.input(of.x), groups(false), on.updated(of.y), true);
   for (const bool accumulate : {false, true}) {
     SPANTRAIN_COMPARE(on, grouped_linear_backward_input, on.input(of.d_y), groups(false), on.updated(of.d_x),
                       accumulate);

@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "kernels/chunks.h"
-#include "kernels/cpu/tile-inl.h"
+#include "kernels/ssd_scan/products-inl.h"
 #include "kernels/ssd_scan/ssd_scan.h"
 
 HWY_BEFORE_NAMESPACE();
@@ -20,13 +20,10 @@ constexpr Index kLongestChunk = scan_chunk_length(std::numeric_limits<Index>::ma
 // Products with a triangular matrix go in bands of rows, which skip most of its zeros.
 constexpr Index kBand = 16;
 
-// Typed views of the inputs, with their sizes and chunks.
+// The inputs that are always fp32, with the sizes and the chunks.
 struct Scan {
   Scan(const ScanOperands& in, const ScanSettings& scan_settings)
-      : x(in.x.as<float>()),
-        b(in.b.as<float>()),
-        c(in.c.as<float>()),
-        dt(in.dt.as<float>()),
+      : dt(in.dt.as<float>()),
         dt_bias(in.dt_bias.as<float>().data),
         a_log(in.a_log.as<float>().data),
         d(in.d.as<float>().data),
@@ -51,7 +48,7 @@ struct Scan {
     });
   }
 
-  Rows<const float> x, b, c, dt;
+  Rows<const float> dt;
   const float *dt_bias, *a_log, *d;
   ScanSettings settings;
   Index heads, group_heads, head_dim, state_size, chunk_length;
@@ -106,22 +103,6 @@ struct Decays {
   HWY_ALIGN float to_end[kLongestChunk];      // own[t + 1] ... own[count - 1]
   HWY_ALIGN float into_state[kLongestChunk];  // step to_end
 };
-
-// to[i][t] = from[i][t] weights[t]
-HWY_INLINE void scale_columns(Index rows, Index count, Rows<const float> from, const float* weights, Rows<float> to) {
-  for (Index t = 0; t < count; t += kLanes) {
-    const Floats weight = load(weights + t);
-    for (Index row = 0; row < rows; ++row) store(load(from[row] + t) * weight, to[row] + t);
-  }
-}
-
-// The bands on and under the diagonal of out [count, count] = a [count, depth] b [depth, count].
-HWY_INLINE void lower_product(Index count, Index depth, Rows<const float> a, Rows<const float> b, Rows<float> out) {
-  for (Index t = 0; t < count; t += kBand) {
-    const Index rows = std::min(kBand, count - t);
-    tile_product({rows, round_up(t + rows, kLanes), depth}, as_is(a.from(t)), b, out.from(t));
-  }
-}
 
 // Writes the lower bands of mixing[t][s] = (c[t] . b[s]) decay(s, t) step[s] + d [s = t], by which x[s] enters y[t].
 // Passes each vector of decay(s, t) = own[s + 1] ... own[t] to visit(t, s, decay, on_diagonal).

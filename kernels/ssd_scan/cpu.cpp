@@ -6,160 +6,120 @@
 #define HWY_TARGET_INCLUDE "kernels/ssd_scan/cpu.cpp"
 #include <hwy/foreach_target.h>
 
-#include "kernels/ssd_scan/chunk-inl.h"
+#include "kernels/ssd_scan/state_pass-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
 
 namespace {
 
-enum class Direction : std::uint8_t { forward, backward };
+// x, b and c, or their gradients.
+template <class T>
+struct TokenRows {
+  explicit TokenRows(const ScanOperands& of)
+      : x(rows_like(Rows<T>(), of.x)), b(rows_like(x, of.b)), c(rows_like(x, of.c)) {}
 
-// Forward, states[i] becomes the state that enters chunk i, and `values` is x. Backward, it becomes the gradient of
-// the state that leaves chunk i, and `values` is d_y. Either way each chunk first writes its own share into its
-// successor's row, all chunks at once, and then a cheap recurrence adds what is handed on.
-class StatePass {
- public:
-  StatePass(const Scan& scan, Direction direction, Rows<float> states, float* carried)
-      : scan_(scan),
-        forward_(direction == Direction::forward),
-        states_(states),
-        carried_(carried),
-        whole_decay_(std::ssize(scan.chunks), scan.heads) {}
-
-  void run(Rows<const float> values) const {
-    const std::vector<Index> origins = start_sequences();
-    write_shares(values);
-    hand_on(origins);
-  }
-
- private:
-  bool opens(Index i) const { return scan_.chunks[i].rows.begin == scan_.chunks[i].sequence.begin; }
-  bool closes(Index i) const { return scan_.chunks[i].rows.end == scan_.chunks[i].sequence.end; }
-  bool comes_first(Index i) const { return forward_ ? opens(i) : closes(i); }
-  bool comes_last(Index i) const { return forward_ ? closes(i) : opens(i); }
-  Index after(Index i) const { return forward_ ? i + 1 : i - 1; }
-  // Null if nothing wants the state past chunk i.
-  float* successor(Index i) const { return comes_last(i) ? carried_ : states_[after(i)]; }
-
-  // Returns the chunk that each sequence's pass starts from.
-  std::vector<Index> start_sequences() const {
-    const Index size = scan_.heads * area_;
-    std::vector<Index> origins;
-    for (Index i = 0; i < std::ssize(scan_.chunks); ++i) {
-      if (!comes_first(i)) continue;
-      origins.push_back(i);
-      carried_ != nullptr ? std::copy_n(carried_, size, states_[i]) : std::fill_n(states_[i], size, 0.0F);
-    }
-    return origins;
-  }
-
-  void write_shares(Rows<const float> values) const {
-    const Index n = scan_.state_size;
-    const WorkerTiles tiles(2 * n, scan_.chunk_length);
-    scan_.for_each_block([&](Index i, Index group, int worker) HWY_ATTR {
-      if (successor(i) == nullptr) return;
-      const Range rows = scan_.chunks[i].rows;
-      const Rows<float> turned = tiles[worker];
-      const Rows<float> weighted = turned.from(n);
-      transpose_padded(rows.size(), n, (forward_ ? scan_.b : scan_.c).from(rows.begin, group * n), turned);
-      for (Index head = group * scan_.group_heads; head < (group + 1) * scan_.group_heads; ++head) {
-        const Decays decays(scan_, rows, head);
-        whole_decay_[i][head] = decays.whole();
-        scale_columns(n, rows.size(), turned, forward_ ? decays.into_state : decays.from_start, weighted);
-        tile_product({n, scan_.head_dim, rows.size()}, as_is(weighted), values.from(rows.begin, head * scan_.head_dim),
-                     scan_.state(successor(i), head));
-      }
-    });
-  }
-
-  // A task is a piece of one head's state, along one sequence.
-  void hand_on(const std::vector<Index>& origins) const {
-    constexpr Index kPiece = 1024;
-    const Index pieces = ceil_div(area_, kPiece);
-    parallel_for(std::ssize(origins) * scan_.heads * pieces, [&](Index task, int) HWY_ATTR {
-      const Index head = task / pieces % scan_.heads;
-      const Index at = head * area_ + task % pieces * kPiece;
-      const Index size = std::min(Index{kPiece}, (head + 1) * area_ - at);
-      for (Index i = origins[task / pieces / scan_.heads];; i = after(i)) {
-        if (float* next = successor(i)) add_scaled(whole_decay_[i][head], states_[i] + at, next + at, size);
-        if (comes_last(i)) break;
-      }
-    });
-  }
-
-  const Scan& scan_;
-  bool forward_;
-  Index area_ = scan_.state_size * scan_.head_dim;
-  Rows<float> states_;
-  float* carried_;
-  Scratch<> whole_decay_;
+  Rows<T> x, b, c;
 };
 
-// One chunk of one group. Its tiles have tokens along their rows; `_t` marks those that are transposed for that.
+// The workers' scratch for blocks: matrices [*, tokens] and [*, the larger of N and P].
+struct BlockMemory {
+  static Index token_rows(Index n, Index p) { return 7 * n + 2 * p + 5 * scan_chunk_length(n); }
+  static Index channel_rows(Index n) { return n + 3 * scan_chunk_length(n); }
+  static Index floats(Index n, Index p) {
+    return WorkerTiles::floats(token_rows(n, p), scan_chunk_length(n)) +
+           WorkerTiles::floats(channel_rows(n), std::max(n, p));
+  }
+
+  BlockMemory(Index n, Index p)
+      : by_token(token_rows(n, p), scan_chunk_length(n)), by_channel(channel_rows(n), std::max(n, p)) {}
+
+  WorkerTiles by_token;
+  WorkerTiles by_channel;
+};
+
+// One chunk of one group. `_t` marks a tile that is transposed, and so has tokens along its rows.
+template <class Products>
 class Block {
  public:
-  static Index tile_rows(Index state_size, Index head_dim) {
-    return 7 * state_size + 2 * head_dim + 4 * scan_chunk_length(state_size);
+  using T = typename Products::Element;
+
+  Block(const Scan& scan, Products products, const TokenRows<T>& in, Index chunk, Index group,
+        const BlockMemory& memory, int worker)
+      : scan_(scan),
+        products_(products),
+        rows_(scan.chunks[chunk].rows),
+        group_(group),
+        x_(in.x),
+        b_(of_group(in.b)),
+        c_(of_group(in.c)),
+        by_token_(memory.by_token[worker]),
+        by_channel_(memory.by_channel[worker]) {
+    lower_product(n_, c_, products_.right_transposed(count_, n_, b_, b_room_), c_dot_b_);
   }
 
-  Block(const Scan& scan, Index chunk, Index group, Rows<float> tiles)
-      : scan_(scan), rows_(scan.chunks[chunk].rows), count_(rows_.size()), group_(group), unused_(tiles) {
-    transpose_padded(count_, n_, of_group(scan.b), b_t_);
-    transpose_padded(count_, n_, of_group(scan.c), c_t_);
-    lower_product(count_, n_, of_group(scan.c), b_t_, c_dot_b_);
-  }
-
-  Range heads() const { return {group_ * scan_.group_heads, (group_ + 1) * scan_.group_heads}; }
-
-  // y = (from_start c) state + mixing x
-  void forward(float* states, Rows<float> all_y) const {
+  // y = from_start (c state) + mixing x
+  void forward(float* states, Rows<T> y) const {
     for (Index head = heads().begin; head < heads().end; ++head) {
       const Decays decays(scan_, rows_, head);
-      const Rows<float> y = of_head(all_y, head);
-      scale_columns(n_, count_, c_t_, decays.from_start, weighted_t_);
-      tile_product({count_, p_, n_}, transposed(weighted_t_), scan_.state(states, head), y);
+      multiply_state(c_, scan_.state(states, head), state_after(states, head));
+      prefetch_next_head(head, x_, y);
       build_mixing(decays, scan_.d[head], c_dot_b_, mixing_, [](Index, Index, Floats, Floats) HWY_ATTR {});
+      const auto x = products_.right(count_, p_, of_head(x_, head), right_room_);
       for (Index t = 0; t < count_; t += kBand) {
         const Index end = std::min(t + kBand, count_);
-        tile_product({end - t, p_, end}, as_is(mixing_.from(t)), of_head(scan_.x, head), y.from(t), true);
+        products_.multiply({end - t, p_, end}, products_.left(end - t, end, mixing_.from(t), left_room_), x,
+                           from_tokens_.from(t));
       }
+      write_sum(decays.from_start, of_head(y, head));
     }
   }
 
   struct Gradients {
-    Rows<const float> y;
-    Rows<float> x, b, c, dt;
+    Rows<const T> y;
+    TokenRows<T> of;
+    Rows<float> dt;
   };
 
   // `d_parameters` gets this chunk's share of the gradients of dt_bias, a_log and d, in three rows.
   void backward(float* states, float* d_states, const Gradients& d, Rows<float> d_parameters) const {
     std::fill(d_b_t_.data, d_c_dot_b_[count_], 0.0F);
+    transpose_widened(b_, b_t_);
+    transpose_widened(c_, c_t_);
     for (Index head = heads().begin; head < heads().end; ++head) {
       const Decays decays(scan_, rows_, head);
-      const Rows<const float> d_y = of_head(d.y, head);
-      const Rows<float> state = scan_.state(states, head);
-      const Rows<float> d_state = scan_.state(d_states, head);
-      transpose_padded(count_, p_, of_head(scan_.x, head), x_t_);
-      transpose_padded(count_, p_, d_y, d_y_t_);
+      const Rows<const T> d_y = of_head(d.y, head);
+      const Rows<const float> state = scan_.state(states, head);
+      const Rows<const float> d_state = scan_.state(d_states, head);
+      const auto x_t = products_.right_transposed(count_, p_, of_head(x_, head), x_room_);
+      const auto d_y_t = products_.right_transposed(count_, p_, d_y, d_y_room_);
+      const TileShape with_state{n_, round_up(count_, kLanes), p_};
+      products_.multiply(with_state, products_.left(n_, p_, state, state_room_), d_y_t, reading_t_, false,
+                         state_after(states, head));
+      products_.multiply(with_state, products_.left(n_, p_, d_state, state_room_), x_t, writing_t_, false,
+                         state_after(d_states, head));
+      lower_product(p_, d_y, x_t, d_mixing_);
+      prefetch_next_head(head, x_, d.y, d.of.x);
 
       DecayGradients d_decays;
-      through_states(decays, state, d_state, d_decays);
-      d_parameters[2][head] = through_mixing(decays, head, d_y, d_decays);
+      through_states(decays, d_decays);
+      d_parameters[2][head] = through_mixing(decays, head, d_decays);
       through_steps(decays, head, dot(state.data, d_state.data, n_ * p_), d_decays, d.dt, d_parameters);
 
-      const Rows<float> d_x = of_head(d.x, head);
-      scale_columns(n_, count_, b_t_, decays.into_state, weighted_t_);
-      tile_product({count_, p_, n_}, transposed(weighted_t_), d_state, d_x);
+      // d_x = into_state (b d_state) + mixing^T d_y
+      multiply_state(b_, d_state, {});
+      const auto d_y_right = products_.right(count_, p_, d_y, right_room_);
       for (Index s = 0; s < count_; s += kBand) {
-        tile_product({std::min(kBand, count_ - s), p_, count_ - s}, transposed(mixing_.from(s, s)), d_y.from(s),
-                     d_x.from(s), true);
+        const TileShape band{std::min(kBand, count_ - s), p_, count_ - s};
+        products_.multiply(band, products_.left_transposed(band.depth, band.rows, mixing_.from(s, s), left_room_),
+                           Products::past(d_y_right, s), from_tokens_.from(s));
       }
+      write_sum(decays.into_state, of_head(d.of.x, head));
     }
-    transpose(n_, count_, d_b_t_, of_group(d.b));
-    transpose(n_, count_, d_c_t_, of_group(d.c));
-    tile_product({count_, n_, count_}, transposed(d_c_dot_b_), of_group(scan_.c), of_group(d.b), true);
-    tile_product({count_, n_, count_}, as_is(d_c_dot_b_), of_group(scan_.b), of_group(d.c), true);
+    const Rows<const float> d_c_dot_b = d_c_dot_b_;
+    write_group_gradient(d_b_t_, products_.left_transposed(count_, count_, d_c_dot_b, left_room_), c_,
+                         of_group(d.of.b));
+    write_group_gradient(d_c_t_, products_.left(count_, count_, d_c_dot_b, left_room_), b_, of_group(d.of.c));
   }
 
  private:
@@ -171,21 +131,68 @@ class Block {
     HWY_ALIGN float across[kLongestChunk];      // paths from x[s < r] to y[t >= r]
   };
 
-  Rows<float> carve(Index rows) { return std::exchange(unused_, unused_.from(rows)); }
-  template <class T>
-  Rows<T> of_group(Rows<T> all) const {
+  static Rows<float> carve(Rows<float>& unused, Index rows) { return std::exchange(unused, unused.from(rows)); }
+  Range heads() const { return {group_ * scan_.group_heads, (group_ + 1) * scan_.group_heads}; }
+  template <class U>
+  Rows<U> of_group(Rows<U> all) const {
     return all.from(rows_.begin, group_ * n_);
   }
-  template <class T>
-  Rows<T> of_head(Rows<T> all, Index head) const {
+  template <class U>
+  Rows<U> of_head(Rows<U> all, Index head) const {
     return all.from(rows_.begin, head * p_);
   }
 
-  // c reads the entering state, and b writes the leaving one.
-  void through_states(const Decays& decays, Rows<const float> state, Rows<const float> d_state,
-                      DecayGradients& out) const {
-    tile_product({n_, round_up(count_, kLanes), p_}, as_is(state), d_y_t_, reading_t_);
-    tile_product({n_, round_up(count_, kLanes), p_}, as_is(d_state), x_t_, writing_t_);
+  std::span<const float> state_after(float* states, Index head) const {
+    return head + 1 < scan_.heads ? stretch(scan_.state(states, head + 1), n_) : std::span<const float>();
+  }
+
+  template <class... Matrices>
+  void prefetch_next_head(Index head, const Matrices&... matrices) const {
+    for (Index t = 0; t < count_ && head + 1 < scan_.heads; ++t) (prefetch(of_head(matrices, head + 1)[t], p_), ...);
+  }
+
+  // The bands on and under the diagonal of out [count, count] = a [count, depth] b [depth, count].
+  void lower_product(Index depth, Rows<const T> a, typename Products::Right b, Rows<float> out) const {
+    for (Index t = 0; t < count_; t += kBand) {
+      const Index rows = std::min(kBand, count_ - t);
+      products_.multiply({rows, round_up(t + rows, kLanes), depth}, products_.left(rows, depth, a.from(t), {}), b,
+                         out.from(t));
+    }
+  }
+
+  // from_state_ = keys state
+  void multiply_state(Rows<const T> keys, Rows<const float> state, std::span<const float> upcoming) const {
+    products_.multiply({count_, p_, n_}, products_.left(count_, n_, keys, {}),
+                       products_.right(n_, p_, state, state_room_), from_state_, false, upcoming);
+  }
+
+  // to[t] = weights[t] from_state_[t] + from_tokens_[t]
+  void write_sum(const float* weights, Rows<T> to) const {
+    for (Index t = 0; t < count_; ++t) {
+      for_each_vector(p_, [weight = weights[t], first = from_state_[t], second = from_tokens_[t], sum = to[t]](
+                              Index i, auto lanes) HWY_ATTR {
+        store_floats(lanes, hn::MulAdd(splat(weight), lanes.load(first + i), lanes.load(second + i)), sum + i);
+      });
+    }
+  }
+
+  // Of b or c.
+  void transpose_widened(Rows<const T> from, Rows<float> to) const {
+    for (Index t = 0; t < count_; ++t) convert_row(from[t], from_state_[t], n_);
+    transpose_padded(count_, n_, from_state_, to);
+  }
+
+  // to = through_states^T + d_scores other, where `other` is c for b's gradient, and b for c's.
+  template <class Left>
+  void write_group_gradient(Rows<const float> through_states_t, Left d_scores, Rows<const T> other, Rows<T> to) const {
+    transpose(n_, count_, through_states_t, from_state_);
+    products_.multiply({count_, n_, count_}, d_scores, products_.right(count_, n_, other, right_room_), from_state_,
+                       true);
+    for (Index t = 0; t < count_; ++t) convert_row(from_state_[t], to[t], n_);
+  }
+
+  // c reads the entering state, and b writes the leaving one: reading_t_ is state d_y^T, and writing_t_ is d_state x^T.
+  void through_states(const Decays& decays, DecayGradients& out) const {
     for (Index t = 0; t < count_; t += kLanes) {
       const Floats from_start = load(decays.from_start + t);
       const Floats into_state = load(decays.into_state + t);
@@ -206,10 +213,9 @@ class Block {
   }
 
   // Builds the mixing matrix, and returns the gradient of d.
-  float through_mixing(const Decays& decays, Index head, Rows<const float> d_y, DecayGradients& out) const {
+  float through_mixing(const Decays& decays, Index head, DecayGradients& out) const {
     // First the mixing matrix's gradient, then what flows along each path (s, t), over step[s].
     const Rows<float> paths = d_mixing_;
-    lower_product(count_, p_, d_y, x_t_, paths);
     Floats d_skip = zeros();
     build_mixing(
         decays, scan_.d[head], c_dot_b_, mixing_,
@@ -265,46 +271,61 @@ class Block {
   }
 
   const Scan& scan_;
+  Products products_;
   Range rows_;
-  Index count_;
+  Index count_ = rows_.size();
   Index group_;
   Index n_ = scan_.state_size;
   Index p_ = scan_.head_dim;
-  Rows<float> unused_;
-  Rows<float> b_t_ = carve(n_), c_t_ = carve(n_), weighted_t_ = carve(n_);
-  Rows<float> c_dot_b_ = carve(scan_.chunk_length), mixing_ = carve(scan_.chunk_length);
+  Index length_ = scan_.chunk_length;
+  Rows<const T> x_, b_, c_;  // x_ has all rows and heads
+
+  Rows<float> by_token_, by_channel_;  // what is not carved yet
+  Rows<float> b_room_ = carve(by_token_, n_), left_room_ = carve(by_token_, length_);
+  Rows<float> c_dot_b_ = carve(by_token_, length_), mixing_ = carve(by_token_, length_);
+  Rows<float> state_room_ = carve(by_channel_, n_), right_room_ = carve(by_channel_, length_);
+  Rows<float> from_state_ = carve(by_channel_, length_), from_tokens_ = carve(by_channel_, length_);
   // Backward only. The last three are summed over the group's heads, and cleared together.
-  Rows<float> x_t_ = carve(p_), d_y_t_ = carve(p_), reading_t_ = carve(n_), writing_t_ = carve(n_);
-  Rows<float> d_mixing_ = carve(scan_.chunk_length);
-  Rows<float> d_b_t_ = carve(n_), d_c_t_ = carve(n_), d_c_dot_b_ = carve(scan_.chunk_length);
+  Rows<float> x_room_ = carve(by_token_, p_), d_y_room_ = carve(by_token_, p_);
+  Rows<float> b_t_ = carve(by_token_, n_), c_t_ = carve(by_token_, n_);
+  Rows<float> reading_t_ = carve(by_token_, n_), writing_t_ = carve(by_token_, n_);
+  Rows<float> d_mixing_ = carve(by_token_, length_);
+  Rows<float> d_b_t_ = carve(by_token_, n_), d_c_t_ = carve(by_token_, n_), d_c_dot_b_ = carve(by_token_, length_);
 };
 
-}  // namespace
+float* carried_or_null(const View& carried) { return carried.empty() ? nullptr : carried.as<float>().data; }
 
-void scan_forward(const ScanOperands& in, const ScanSettings& settings, View carried, View states, View y) {
+template <class Products>
+void forward_with(Products products, const ScanOperands& in, const ScanSettings& settings, View carried, View states,
+                  View y) {
   const Scan scan(in, settings);
+  const TokenRows<typename Products::Element> tokens(in);
   const auto entering = states.as<float>();
-  const auto out = y.as<float>();
-  StatePass(scan, Direction::forward, entering, carried.empty() ? nullptr : carried.as<float>().data).run(scan.x);
+  StatePass(scan, products, Direction::forward, entering, carried_or_null(carried)).run(tokens.b, tokens.x);
   if (y.empty()) return;
-  const WorkerTiles tiles(Block::tile_rows(scan.state_size, scan.head_dim), scan.chunk_length);
-  scan.for_each_block([&](Index chunk, Index group, int worker)
-                          HWY_ATTR { Block(scan, chunk, group, tiles[worker]).forward(entering[chunk], out); });
+  const auto out = rows_like(tokens.x, y);
+  const BlockMemory memory(scan.state_size, scan.head_dim);
+  scan.for_each_block([&](Index chunk, Index group, int worker) HWY_ATTR {
+    Block<Products>(scan, products, tokens, chunk, group, memory, worker).forward(entering[chunk], out);
+  });
 }
 
-void scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
-                   const ScanOperands& gradients, View d_carried) {
+template <class Products>
+void backward_with(Products products, const ScanOperands& in, const ScanSettings& settings, View states, View d_y,
+                   View d_states, const ScanOperands& gradients, View d_carried) {
+  using Tokens = TokenRows<typename Products::Element>;
   const Scan scan(in, settings);
-  const auto entering = states.as<float>();
+  const Tokens tokens(in);
+  const auto d_out = rows_like(tokens.x, d_y);
   const auto d_leaving = d_states.as<float>();
-  const Block::Gradients d{d_y.as<float>(), gradients.x.as<float>(), gradients.b.as<float>(), gradients.c.as<float>(),
-                           gradients.dt.as<float>()};
-  StatePass(scan, Direction::backward, d_leaving, d_carried.empty() ? nullptr : d_carried.as<float>().data).run(d.y);
+  StatePass(scan, products, Direction::backward, d_leaving, carried_or_null(d_carried)).run(tokens.c, d_out);
   if (gradients.x.empty()) return;
-  const WorkerTiles tiles(Block::tile_rows(scan.state_size, scan.head_dim), scan.chunk_length);
+  const auto entering = states.as<float>();
+  const typename Block<Products>::Gradients d{d_out, Tokens(gradients), gradients.dt.as<float>()};
+  const BlockMemory memory(scan.state_size, scan.head_dim);
   const Scratch<> partial(std::ssize(scan.chunks), 3 * scan.heads);
   scan.for_each_block([&](Index chunk, Index group, int worker) HWY_ATTR {
-    Block(scan, chunk, group, tiles[worker])
+    Block<Products>(scan, products, tokens, chunk, group, memory, worker)
         .backward(entering[chunk], d_leaving[chunk], d, {partial[chunk], scan.heads});
   });
 
@@ -316,10 +337,24 @@ void scan_backward(const ScanOperands& in, const ScanSettings& settings, View st
   }
 }
 
-// In floats.
+}  // namespace
+
+// x, b, c, y and their gradients have one type, and all else is fp32.
+void scan_forward(const ScanOperands& in, const ScanSettings& settings, View carried, View states, View y) {
+  if (in.x.dtype == DType::bf16) return forward_with(Bf16Products{bf16_path()}, in, settings, carried, states, y);
+  forward_with(Fp32Products{}, in, settings, carried, states, y);
+}
+
+void scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
+                   const ScanOperands& gradients, View d_carried) {
+  if (in.x.dtype == DType::bf16)
+    return backward_with(Bf16Products{bf16_path()}, in, settings, states, d_y, d_states, gradients, d_carried);
+  backward_with(Fp32Products{}, in, settings, states, d_y, d_states, gradients, d_carried);
+}
+
+// In floats. The state pass needs less.
 Index scan_scratch(const ScanOperands& in, const ScanSettings& settings) {
-  const Index state_size = in.b.columns / settings.groups;
-  return WorkerTiles::floats(Block::tile_rows(state_size, in.x.columns / in.dt.columns), scan_chunk_length(state_size));
+  return BlockMemory::floats(in.b.columns / settings.groups, in.x.columns / in.dt.columns);
 }
 
 }  // namespace spantrain::kernels::HWY_NAMESPACE
@@ -331,24 +366,41 @@ namespace spantrain::kernels::cpu {
 HWY_EXPORT(scan_forward);
 HWY_EXPORT(scan_backward);
 
+namespace {
+
+bool scans_in_bf16(const ScanOperands& in, const ScanSettings& settings, std::initializer_list<View> others) {
+  const auto is_bf16 = [](const View& view) { return view.empty() || view.dtype == DType::bf16; };
+  const bool even = in.x.columns / in.dt.columns % 2 == 0 && in.b.columns / settings.groups % 2 == 0;
+  return in.x.dtype == DType::bf16 && is_bf16(in.b) && is_bf16(in.c) && std::ranges::all_of(others, is_bf16) && even &&
+         uses_tiles(bf16_path());
+}
+
+}  // namespace
+
 void ssd_scan_forward(const ScanOperands& in, const ScanSettings& settings, View carried, View states, View y) {
   const Buffer counted = dry_run_scratch(in.x.device, HWY_STATIC_DISPATCH(scan_scratch)(in, settings));
-  SPANTRAIN_VECTORISED(
-      in.x.device, scan_forward,
-      ScanOperands{reading(in.x), reading(in.b), reading(in.c), reading(in.dt), in.dt_bias, in.a_log, in.d}, settings,
-      carried, states, writing(y));
+  const auto run = [&](const View& x, const View& b, const View& c, const View& out) {
+    SPANTRAIN_VECTORISED(in.x.device, scan_forward, ScanOperands{x, b, c, reading(in.dt), in.dt_bias, in.a_log, in.d},
+                         settings, carried, states, out);
+  };
+  if (scans_in_bf16(in, settings, {y})) return run(in.x, in.b, in.c, y);
+  run(reading(in.x), reading(in.b), reading(in.c), writing(y));
 }
 
 void ssd_scan_backward(const ScanOperands& in, const ScanSettings& settings, View states, View d_y, View d_states,
                        const ScanOperands& gradients, View d_carried) {
   const Buffer counted = dry_run_scratch(in.x.device, HWY_STATIC_DISPATCH(scan_scratch)(in, settings));
-  SPANTRAIN_VECTORISED(
-      d_y.device, scan_backward,
-      ScanOperands{reading(in.x), reading(in.b), reading(in.c), reading(in.dt), in.dt_bias, in.a_log, in.d}, settings,
-      states, reading(d_y), d_states,
-      ScanOperands{writing(gradients.x), writing(gradients.b), writing(gradients.c), writing(gradients.dt),
-                   gradients.dt_bias, gradients.a_log, gradients.d},
-      d_carried);
+  const auto run = [&](const View& x, const View& b, const View& c, const View& d_out, const View& d_x, const View& d_b,
+                       const View& d_c) {
+    SPANTRAIN_VECTORISED(
+        in.x.device, scan_backward, ScanOperands{x, b, c, reading(in.dt), in.dt_bias, in.a_log, in.d}, settings, states,
+        d_out, d_states,
+        ScanOperands{d_x, d_b, d_c, writing(gradients.dt), gradients.dt_bias, gradients.a_log, gradients.d}, d_carried);
+  };
+  if (scans_in_bf16(in, settings, {d_y, gradients.x, gradients.b, gradients.c}))
+    return run(in.x, in.b, in.c, d_y, gradients.x, gradients.b, gradients.c);
+  run(reading(in.x), reading(in.b), reading(in.c), reading(d_y), writing(gradients.x), writing(gradients.b),
+      writing(gradients.c));
 }
 
 }  // namespace spantrain::kernels::cpu

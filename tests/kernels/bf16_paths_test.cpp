@@ -32,14 +32,20 @@ class HostMatrix {
   View view_;
 };
 
-// Holds the kernels to our tiles and a number of threads while it lives.
-class OnTiles {
+// Our tiles on AVX512-BF16 and on AMX: the processor's instructions where it has them, and else their software version.
+std::array<Bf16Path, 2> tile_paths() {
+  return {can_run(Bf16Path::tiles) ? Bf16Path::tiles : Bf16Path::emulated,
+          can_run(Bf16Path::amx) ? Bf16Path::amx : Bf16Path::emulated_amx};
+}
+
+// Holds the kernels to a path and a number of threads while it lives.
+class OnPath {
  public:
-  explicit OnTiles(int threads) {
-    kernels::force_bf16_path(can_run(Bf16Path::tiles) ? Bf16Path::tiles : Bf16Path::emulated);
+  OnPath(Bf16Path path, int threads) {
+    kernels::force_bf16_path(path);
     set_thread_count(threads);
   }
-  ~OnTiles() {
+  ~OnPath() {
     kernels::force_bf16_path({});
     set_thread_count(threads_before_);
   }
@@ -65,7 +71,8 @@ std::vector<float> linear_results(const View& x, const View& weight, const View&
 constexpr std::array<Index, 3> kLongProducts[] = {{811, 38, 70}, {53, 2070, 19}, {50, 21, 2071}, {3, 333, 135}};
 
 TEST_CASE("every bf16 path that the processor has passes the check at start-up" * doctest::skip(on_emulator())) {
-  for (const Bf16Path path : {Bf16Path::emulated, Bf16Path::tiles, Bf16Path::onednn}) {
+  for (const Bf16Path path :
+       {Bf16Path::emulated, Bf16Path::tiles, Bf16Path::onednn, Bf16Path::amx, Bf16Path::emulated_amx}) {
     if (can_run(path)) CHECK_MESSAGE(passes_check(path), std::string(path_name(path)));
   }
 }
@@ -93,10 +100,31 @@ TEST_CASE("bf16 products on our tiles have the same bits on any number of thread
     const HostMatrix weight(out, in, DType::bf16, normal);
     const HostMatrix d_y(rows, out, DType::bf16, normal);
     const auto on = [&](int threads) {
-      const OnTiles tiles(threads);
+      const OnPath tiles(tile_paths().front(), threads);
       return linear_results(x, weight, d_y);
     };
     CHECK(on(1) == on(5));
+  }
+}
+
+TEST_CASE("each of a few rows has the bits that it would have alone" * doctest::skip(on_emulator())) {
+  Random random(5, "few rows");
+  const auto normal = [&] { return random.normal(); };
+  for (const DType type : {DType::fp32, DType::bf16}) {
+    const HostMatrix x(kernels::kFewRows, 333, type, normal);
+    const HostMatrix weight(203, 333, type, normal);
+    const auto product = [&](Range rows) {
+      const HostMatrix y(rows.size(), 203, DType::fp32);
+      kernels::linear_forward(View(x).slice_rows(rows), weight, y);
+      return y.values();
+    };
+    on_every_machine([&](Device device) {
+      std::vector<float> alone;
+      for (Index row = 0; row < kernels::kFewRows && device == Device::cpu; ++row) {
+        std::ranges::copy(product({row, row + 1}), std::back_inserter(alone));
+        CHECK(product({0, row + 1}) == alone);
+      }
+    });
   }
 }
 
@@ -104,14 +132,14 @@ TEST_CASE("bf16 products on our tiles have the same bits on any number of thread
 struct AttentionOnTiles {
   static constexpr Index kSize = 22;
 
-  AttentionOnTiles(Random& random, Index rows, Index keys)
-      : q(rows, 2 * kSize, DType::bf16, [&] { return random.normal(); }),
-        k(keys, kSize, DType::bf16, [&] { return random.normal(); }),
-        v(keys, kSize, DType::bf16, [&] { return random.normal(); }) {}
+  AttentionOnTiles(Random& random, Index rows, Index keys, DType type = DType::bf16)
+      : q(rows, 2 * kSize, type, [&] { return random.normal(); }),
+        k(keys, kSize, type, [&] { return random.normal(); }),
+        v(keys, kSize, type, [&] { return random.normal(); }) {}
 
   // The outputs of these rows, in fp32.
-  std::vector<float> outputs(Range rows, int threads) {
-    const OnTiles tiles(threads);
+  std::vector<float> outputs(Range rows, Bf16Path path, int threads) {
+    const OnPath tiles(path, threads);
     const HostMatrix out(rows.size(), 2 * kSize, DType::fp32);
     const HostMatrix lse(rows.size(), 2, DType::fp32);
     const View table{reinterpret_cast<std::byte*>(&ranges[4 * rows.begin]), rows.size(), 4, 4, DType::int64};
@@ -129,23 +157,30 @@ TEST_CASE("a range has the same bits in any bf16 tile" * doctest::skip(on_emulat
   AttentionOnTiles attention(random, kRows, 300);
   for (Index i = 0; i < 2 * kRows; ++i)
     attention.ranges.insert(attention.ranges.end(), {random.below(40), 300 - random.below(40)});
-  std::vector<float> one_by_one;
-  for (Index row = 0; row < kRows; ++row)
-    std::ranges::copy(attention.outputs({row, row + 1}, 1), std::back_inserter(one_by_one));
-  CHECK(one_by_one == attention.outputs({0, kRows}, 3));
+  for (const Bf16Path path : tile_paths()) {
+    std::vector<float> one_by_one;
+    for (Index row = 0; row < kRows; ++row)
+      std::ranges::copy(attention.outputs({row, row + 1}, path, 1), std::back_inserter(one_by_one));
+    CHECK_MESSAGE(one_by_one == attention.outputs({0, kRows}, path, 3), std::string(path_name(path)));
+  }
 }
 
 TEST_CASE("a decoded token's keys are split alike for any number of threads" * doctest::skip(on_emulator())) {
-  Random random(4, "split");
-  AttentionOnTiles attention(random, 2, 20001);
-  attention.ranges = {3, 20001, 7, 7, 100, 700, 5000, 9001};
-  const std::vector<float> unsplit = attention.outputs({0, 2}, 1);
-  for (const Index row : {0, 1}) {
-    const std::vector<float> split = attention.outputs({row, row + 1}, 1);
-    CHECK(split == attention.outputs({row, row + 1}, 5));
-    const auto wanted = std::span(unsplit).subspan(row * split.size(), split.size());
-    const double allowed = 2 * reference::kBf16Rounding * std::ranges::max(wanted);  // each side rounds its weights
-    CHECK(std::ranges::equal(split, wanted, [&](float a, float b) { return std::abs(a - b) <= allowed; }));
+  const Bf16Path path = tile_paths().front();
+  for (const DType type : {DType::fp32, DType::bf16}) {
+    Random random(4, "split");
+    AttentionOnTiles attention(random, 2, 20001, type);
+    attention.ranges = {3, 20001, 7, 7, 100, 700, 5000, 9001};
+    const std::vector<float> unsplit = attention.outputs({0, 2}, path, 1);
+    for (const Index row : {0, 1}) {
+      const std::vector<float> split = attention.outputs({row, row + 1}, path, 1);
+      CHECK(split == attention.outputs({row, row + 1}, path, 5));
+      const auto wanted = std::span(unsplit).subspan(row * split.size(), split.size());
+      CHECK_FALSE(std::ranges::equal(split, wanted));  // or nothing was split
+      // In bf16, each side rounds its weights.
+      const double allowed = (type == DType::bf16 ? 2 * reference::kBf16Rounding : 1e-5) * std::ranges::max(wanted);
+      CHECK(std::ranges::equal(split, wanted, [&](float a, float b) { return std::abs(a - b) <= allowed; }));
+    }
   }
 }
 

@@ -58,8 +58,8 @@ void check_grouped_linear_in(const LinearTypes& types, Trial& trial, const Group
     }
     const View x_view = on.input(x, types.x);
     const View d_y_view = on.input(d_y, types.y);
-    kernels::grouped_linear_forward(x_view, groups, on.output("y", y, types.y));
     for (const bool accumulate : {false, true}) {
+      kernels::grouped_linear_forward(x_view, groups, on.written_or_added_to(accumulate, "y", y, types.y), accumulate);
       const View d_x = on.written_or_added_to(accumulate, "d_x", trial.gradient(x), types.x);
       kernels::grouped_linear_backward_input(d_y_view, groups, d_x, accumulate);
     }
@@ -90,8 +90,8 @@ void check_linear_in_mixed_types(Trial& trial, const LinearCase& shape) {
       const View x_view = on.input(x, types.x);
       const View weight_view = on.input(weight, types.weight);
       const View d_y_view = on.input(d_y, types.y);
-      kernels::linear_forward(x_view, weight_view, on.output("y", y, types.y));
       for (const bool accumulate : {false, true}) {
+        kernels::linear_forward(x_view, weight_view, on.written_or_added_to(accumulate, "y", y, types.y), accumulate);
         const View d_x = on.written_or_added_to(accumulate, "d_x", trial.gradient(x), types.x);
         kernels::linear_backward_input(d_y_view, weight_view, d_x, accumulate);
       }

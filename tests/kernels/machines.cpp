@@ -43,6 +43,8 @@ void on_every_processor(const std::function<void(Device)>& body) {
     run(target, 3, Bf16Path::widened);
   }
   run(targets.front(), 3, can_run(Bf16Path::tiles) ? Bf16Path::tiles : Bf16Path::emulated);
+  run(targets.front(), 1, Bf16Path::emulated_amx);
+  if (can_run(Bf16Path::amx)) run(targets.front(), 3, Bf16Path::amx);
   if (can_run(Bf16Path::onednn)) run(targets.front(), 1, Bf16Path::onednn);
 }
 

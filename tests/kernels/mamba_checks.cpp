@@ -2,6 +2,7 @@
 
 #include "kernels/advance_state/advance_state.h"
 #include "kernels/causal_conv/causal_conv.h"
+#include "kernels/cpu/bf16_path.h"
 #include "kernels/elementwise/elementwise.h"
 #include "tests/kernels/checks.h"
 #include "tests/reference/mamba.h"
@@ -28,10 +29,13 @@ reference::ScanInputs draw_scan(Trial& trial, const ScanCase& shape, Index rows)
           .d = trial.normal(1, shape.heads, shape.d)};
 }
 
-// Tensor cores take states, decayed values and mixing weights rounded to bf16: two roundings on any path.
+// Tensor cores and the CPU's bf16 tiles take states, decayed values and mixing weights rounded to bf16: two roundings
+// on any path.
 void allow_for_tensor_cores(Operands& on, const ScanCase& shape, DType type) {
-  const bool fits = shape.state_size % 64 == 0 && (shape.head_dim == 64 || shape.head_dim == 80);
-  if (on.device() == Device::cuda && type == DType::bf16 && fits) on.widen_tolerance(2 * reference::kBf16Rounding);
+  const bool rounds = on.device() == Device::cuda
+                          ? shape.state_size % 64 == 0 && (shape.head_dim == 64 || shape.head_dim == 80)
+                          : shape.state_size % 2 == 0 && shape.head_dim % 2 == 0 && uses_tiles(kernels::bf16_path());
+  if (type == DType::bf16 && rounds) on.widen_tolerance(2 * reference::kBf16Rounding);
 }
 
 kernels::ScanOperands place_scan(Operands& on, const reference::ScanInputs& in, DType type) {

@@ -147,8 +147,9 @@ void check_linear(Trial& trial, const LinearCase& shape) {
   const Matrix d_weight = trial.gradient(weight);
   Trial::run([&](Operands& on) {
     const View weight_view = on.input(weight, type);
-    kernels::linear_forward(on.input(x, type), weight_view, on.output("y", y, type));
     for (const bool accumulate : {false, true}) {
+      kernels::linear_forward(on.input(x, type), weight_view, on.written_or_added_to(accumulate, "y", y, type),
+                              accumulate);
       kernels::linear_backward_input(on.input(d_y, type), weight_view,
                                      on.written_or_added_to(accumulate, "d_x", d_x, type), accumulate);
     }
@@ -165,12 +166,18 @@ void check_adamw(Trial& trial, const AdamWCase& shape) {
   const Matrix squares(1, 1, dot(gradients.cells, gradients.cells));
   Trial::run([&](Operands& on) {
     kernels::add_sum_of_squares(on.input(gradients), on.added_to("sum of squares", squares));
-    kernels::adamw_update(
-        shape.step, on.updated("weights", before.weights, after.weights),
-        on.updated("gradients", gradients, Matrix(1, shape.size)),
-        on.updated("first moment", before.first_moment, after.first_moment),
-        on.updated("second moment", before.second_moment, after.second_moment),
-        trial.precision() == DType::bf16 ? on.output("rounded weights", after.weights, DType::bf16) : View());
+    // As three parameters, so that a task's share of the elements starts and ends inside them.
+    std::vector<kernels::AdamWTensors> parameters;
+    for (Index i = 0; i < 3; ++i) {
+      parameters.push_back({shape.step, on.updated("weights", before.weights, after.weights),
+                            on.updated("gradients", gradients, Matrix(1, shape.size)),
+                            on.updated("first moment", before.first_moment, after.first_moment),
+                            on.updated("second moment", before.second_moment, after.second_moment),
+                            trial.precision() == DType::bf16 && i != 1
+                                ? on.output("rounded weights", after.weights, DType::bf16)
+                                : View()});
+    }
+    kernels::adamw_update(parameters);
   });
 }
 

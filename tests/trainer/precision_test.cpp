@@ -24,8 +24,9 @@ Recipe demo_on(Bf16Path path, const std::string& precision, const Recipe* resume
 }
 
 TEST_CASE("precision: auto is bf16 only where that is faster, and is stored as what it chose") {
-  for (const Bf16Path path : {Bf16Path::widened, Bf16Path::emulated, Bf16Path::tiles, Bf16Path::onednn}) {
-    const bool fast = path == Bf16Path::tiles || path == Bf16Path::onednn;
+  for (const Bf16Path path : {Bf16Path::widened, Bf16Path::emulated, Bf16Path::tiles, Bf16Path::onednn, Bf16Path::amx,
+                              Bf16Path::emulated_amx}) {
+    const bool fast = path == Bf16Path::tiles || path == Bf16Path::onednn || path == Bf16Path::amx;
     CHECK(recipe_text(demo_on(path, "auto")) == recipe_text(demo_on(path, fast ? "bf16" : "fp32")));
     const AsIfOnPath processor(path);
     CHECK(apply_sets({}, std::vector<std::string>{"precision=auto"}).tuning.precision ==
