@@ -126,7 +126,10 @@ void pair_product(Bf16Path path, TileShape shape, PairFactor a, Rows<const Bf16>
 }
 
 void pack_pairs(Index depth, Index columns, Rows<const Bf16> from, Rows<Bf16> packed) {
+  constexpr Index kStepsAhead = 16;
   for (Index step = 0; step + 1 < depth; step += 2) {
+    prefetch(from[step + kStepsAhead], columns);
+    prefetch(from[step + kStepsAhead + 1], columns);
     for_each_vector(
         columns, [even = from[step], odd = from[step + 1], to = packed[step / 2]](Index i, auto lanes) HWY_ATTR {
           store_pairs(load_halves(lanes, even + i) | hn::ShiftLeft<16>(load_halves(lanes, odd + i)), to + 2 * i);
@@ -142,8 +145,14 @@ void pack_transposed_pairs(Index depth, Index columns, Rows<const Bf16> from, Ro
   constexpr Index kSteps = 2 * kTransposedPairs;
   for (Index column = 0; column < columns; column += kLanes) {
     const Index whole = column + kLanes <= columns ? depth / kSteps * kSteps : 0;
-    for (Index step = 0; step < whole; step += kSteps)
+    for (Index step = 0; step < whole; step += kSteps) {
+      // Every few steps use up a cache line of each row, and fetch that line of each of the next rows.
+      constexpr Index kLineSteps = 32;
+      for (Index i = step % kLineSteps * kLanes / kLineSteps; i < (step % kLineSteps + kSteps) * kLanes / kLineSteps;
+           ++i)
+        hwy::Prefetch(from[column + kLanes + i] + step);
       transpose_pairs(from.from(column, step), packed.from(step / 2, 2 * column));
+    }
     pack_rest(whole, depth, std::min(kLanes, columns - column), from.from(column), packed.from(0, 2 * column));
   }
 }

@@ -21,6 +21,8 @@ constexpr Index kStoredRows = 48;
 // weight is kept. A left factor that must be packed too needs more columns for the same reason.
 TileShape largest_block(const Bf16Product& product) {
   if (product.left.layout == Depth::down_columns) return {4 * kStoredRows, 4 * kPanelColumns, 256};
+  // A product as shallow as an adapter's mostly moves its result, which is quicker in long runs of a row.
+  if (product.left.depth() <= kPanelColumns) return {4 * kStoredRows, 4 * kPanelColumns, kPanelColumns};
   return {16 * kStoredRows, kPanelColumns, 2048};
 }
 
@@ -53,8 +55,11 @@ struct BlockPlan {
   explicit BlockPlan(std::span<const Bf16Product> products) {
     TileShape most = largest_block(products.front());
     blocks = cut_into_blocks(products, most);
-    while (std::ssize(blocks) < Index{4} * (thread_count() - 1) && most.rows > kStoredRows) {
-      most.rows /= 2;
+    while (std::ssize(blocks) < Index{4} * (thread_count() - 1) &&
+           (most.rows > kStoredRows || most.columns > kPanelColumns)) {
+      const View& result = products.front().result;
+      const bool narrows = most.rows == kStoredRows || (most.columns > kPanelColumns && result.rows < result.columns);
+      (narrows ? most.columns : most.rows) /= 2;
       blocks = cut_into_blocks(products, most);
     }
     bool packs_left = false;

@@ -12,6 +12,7 @@
 
 #include "kernels/range_attention/bf16_tile-inl.h"
 #include "kernels/range_attention/fp32_tile-inl.h"
+#include "kernels/range_attention/thin_tile-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace spantrain::kernels::HWY_NAMESPACE {
@@ -93,8 +94,9 @@ void sum_slots(const AttentionInputs& in, const View& slots, const View& total) 
   });
 }
 
-// TileAttention is Fp32Tile or Bf16Tile, and `more` are the further arguments of its constructor.
-template <class TileAttention, class T, class... More>
+// TileAttention is Fp32Tile or Bf16Tile, and `more` are the further arguments of its constructor. Element is the
+// inputs' type.
+template <class TileAttention, class Element, class T, class... More>
 void attend_in_tiles(const AttentionInputs& in, Rows<T> out, Rows<float> lse, More... more) {
   const TilePlan plan(in);
   for_each_empty_range(in, [&](Index row, Index slot) {
@@ -102,10 +104,14 @@ void attend_in_tiles(const AttentionInputs& in, Rows<T> out, Rows<float> lse, Mo
     if (out.data != nullptr) std::fill_n(out[row] + slot * in.head_dim, in.head_dim, T{});
   });
   const TileMemory memory(TileAttention::memory_for(in.head_dim), in.head_dim);
-  const Index tiles = std::ssize(plan.tiles());
-  // Last first: late tiles are the long ones.
-  parallel_for(tiles, [&](Index task, int worker) HWY_ATTR {
-    TileAttention(in, plan, plan.tiles()[tiles - 1 - task], memory, worker, more...).forward(out, lse);
+  // Last first: late tiles are the long ones. A decoded token's tiles go by their keys, since the KV heads of a key lie
+  // side by side in memory.
+  std::vector<Tile> tiles(plan.tiles().rbegin(), plan.tiles().rend());
+  if (in.q.rows == 1) std::ranges::stable_sort(tiles, {}, [](const Tile& tile) { return tile.keys.begin; });
+  parallel_for(std::ssize(tiles), [&](Index task, int worker) HWY_ATTR {
+    const Tile& tile = tiles[task];
+    if (ThinTile<Element>::suits(in, tile)) return ThinTile<Element>(in, plan, tile, memory, worker).forward(out, lse);
+    TileAttention(in, plan, tile, memory, worker, more...).forward(out, lse);
   });
 }
 
@@ -135,12 +141,12 @@ void differentiate_in_tiles(const AttentionInputs& in, const QueryGradients& que
 }  // namespace
 
 void attend(const AttentionInputs& in, View out, View lse) {
-  attend_in_tiles<Fp32Tile>(in, out.empty() ? Rows<float>{} : out.as<float>(), lse.as<float>());
+  attend_in_tiles<Fp32Tile, float>(in, out.empty() ? Rows<float>{} : out.as<float>(), lse.as<float>());
 }
 
 void attend_in_bf16(const AttentionInputs& in, View out, View lse) {
   with_rows(out.empty() ? View{} : out,
-            [&](auto rows) HWY_ATTR { attend_in_tiles<Bf16Tile>(in, rows, lse.as<float>(), bf16_path()); });
+            [&](auto rows) HWY_ATTR { attend_in_tiles<Bf16Tile, Bf16>(in, rows, lse.as<float>(), bf16_path()); });
 }
 
 // The gradients in `out` are fp32.

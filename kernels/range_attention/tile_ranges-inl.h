@@ -63,6 +63,8 @@ class TileRanges {
 
   Range block_from(Index key) const { return {key, std::min(round_up(key + 1, kBlockKeys), keys_.end)}; }
 
+  Range keys_of(Index i) const { return members_[i].keys(); }
+
   // Member i's head of q or d_out.
   template <class T>
   T* head_of(Rows<T> matrix, Index i) const {
