@@ -1,4 +1,4 @@
-"""Prefill and decoding in llama.cpp, timed by its own llama-bench."""
+"""Prefill and decoding in llama.cpp, timed by its own llama-batched-bench, which times both on one prompt."""
 
 import json
 import sys
@@ -11,6 +11,7 @@ from safetensors.torch import load_file
 
 from contenders import output_of
 
+LLAMA_BENCH = "llama-batched-bench"
 DECODED_TOKENS = 16
 
 
@@ -57,16 +58,14 @@ class LlamaCpp:
     def settings(self) -> str:
         return f"{self.file.stem} weights {'with' if self.flash_attention else 'without'} flash attention"
 
-    def rate(self, flags: str) -> float:
-        common = f"--threads {self.threads} --flash-attn {int(self.flash_attention)} --repetitions 1 --output json"
-        printed, _ = output_of(["llama-bench", "--model", self.file, *f"{common} {flags}".split()])
-        return float(json.loads(printed)[0]["avg_ts"])
-
-    def prefill(self, length: int) -> float:
-        """Tokens a second."""
-        warm_up = "--no-warmup" if length > 4096 else ""  # it would read the whole prompt once more
-        return self.rate(f"--n-prompt {length} --n-gen 0 {warm_up}")
-
-    def decode(self, length: int) -> float:
-        """Tokens a second, after a prompt of that length."""
-        return self.rate(f"--n-prompt 0 --n-gen {DECODED_TOKENS} --n-depth {length}")
+    def rates(self, length: int) -> tuple[float, float]:
+        """Tokens a second: of a prefill of that length, and of decoding after it. A short prompt is read twice, since
+        the first reading also touches new memory."""
+        prompts = f"{length},{length}" if length <= 2048 else str(length)
+        flags = (
+            f"--threads {self.threads} --flash-attn {'on' if self.flash_attention else 'off'} --output-format jsonl"
+            f" --ctx-size {length + DECODED_TOKENS} -npp {prompts} -ntg {DECODED_TOKENS} -npl 1"
+        )
+        printed, _ = output_of([LLAMA_BENCH, "--model", self.file, *flags.split()])
+        last = json.loads(printed.splitlines()[-1])
+        return float(last["speed_pp"]), float(last["speed_tg"])

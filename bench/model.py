@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+from compiling import finishes
 from contenders import Report, Spantrain, best_of, output_of, rounds_and_repeats, short
 from peer import Transformers
 
@@ -46,7 +47,7 @@ def peer_memory(peer: Transformers, shape: tuple[int, int]) -> int:
     return output_of([sys.executable, Path(__file__).with_name("peer.py"), json.dumps([asdict(peer), shape])])[1]
 
 
-def compare_times(ours: Spantrain, peer: Transformers, lengths: list[int]) -> None:
+def compare_times(ours: Spantrain, peer: Transformers, lengths: list[int], try_compiling: bool) -> None:
     print(
         f"{'nano-mini, forward + backward, best time':<44} {'transformers s':>14} {'spantrain s':>12} {'speed-up':>9}"
     )
@@ -57,8 +58,13 @@ def compare_times(ours: Spantrain, peer: Transformers, lengths: list[int]) -> No
         rounds, repeats = rounds_and_repeats(length, ours.device)
         skipping = ours.bench(step_flags(length, repeats))
         every_row = partial(ours.seconds, f"{step_flags(length, repeats)} {EVERY_ROW}")
-        peer_step = partial(peer.seconds, peer.training_step(*shape_of(skipping)), repeats)
-        peer_time, our_time = best_of(rounds, peer_step, every_row)
+        steps = [peer.training_step(*shape_of(skipping))]
+        if try_compiling and finishes(compiled := replace(peer, compiled=True).training_step(*shape_of(skipping))):
+            steps.append(compiled)
+        our_time, *peer_times = best_of(rounds, every_row, *(partial(peer.seconds, step, repeats) for step in steps))
+        peer_time = min(peer_times)
+        if len(peer_times) > 1:
+            print(f"transformers takes {peer_times[0]:.3f} s without torch.compile, and {peer_times[1]:.3f} s with it")
         print(row(f"Whole step, {short(length)}, every row", peer_time, our_time))
         print(row(f"Whole step, {short(length)}, unread rows skipped", peer_time, skipping["step_s"]))
 

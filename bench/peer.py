@@ -16,6 +16,7 @@ from transformers import NemotronHConfig, NemotronHForCausalLM, logging
 from transformers.models.nemotron_h.modeling_nemotron_h import NemotronHMamba2Mixer
 
 from attention import DTYPES
+from compiling import compile_layers
 
 logging.set_verbosity_error()  # it would say that its GPU-only kernels are not installed
 
@@ -32,6 +33,7 @@ class Transformers:
     chunk_size: int = 128
     experts: str = "eager"
     checkpointing: bool = False
+    compiled: bool = False
 
     def config(self) -> NemotronHConfig:
         return NemotronHConfig(**yaml.safe_load(RECIPE.read_text())["model"] | {"chunk_size": self.chunk_size})
@@ -54,6 +56,8 @@ class Transformers:
         model.set_experts_implementation(self.experts)
         if self.checkpointing:
             model.gradient_checkpointing_enable()
+        if self.compiled:
+            compile_layers(model, dynamic=False)
         optimizer = torch.optim.AdamW(model.parameters(), lr=1e-4, fused=True)
         tokens = torch.randint(config.vocab_size, (1, length), device=self.device)
         answer = torch.randint(config.vocab_size, (loss_rows,), device=self.device)

@@ -52,6 +52,7 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--threads", type=positive, default=len(os.sched_getaffinity(0)), help="default: every core")
     parser.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto", help="default: %(default)s")
     parser.add_argument("--precision", choices=["auto", *DTYPES], default="auto", help="default: each side's fastest")
+    parser.add_argument("--no-compile", action="store_true", help="do not try torch.compile on the whole step")
     parser.add_argument(
         "--dense-up-to",
         type=parse_length,
@@ -77,7 +78,7 @@ def main() -> None:
     peer = cache(lambda: model.fastest_transformers(ours))
     parts: dict[str, Callable[[], None]] = {
         "attention": lambda: compare_attention(ours, options.lengths, options.dense_up_to),
-        "step": lambda: model.compare_times(ours, peer(), options.lengths),
+        "step": lambda: model.compare_times(ours, peer(), options.lengths, not options.no_compile),
         "kernels": lambda: model.show_kernels(ours, min(options.lengths)),
         "threads": lambda: model.compare_threads(ours, min(options.lengths)),
         "memory": lambda: model.compare_memory(ours, peer(), options.lengths),
