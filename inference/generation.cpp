@@ -29,12 +29,32 @@ Generation::Step Generation::step() {
   step.first_row = session_.length() - std::ssize(step.logits) / config.vocab_size;
   if (is_reading() || finished()) return step;
 
-  const Index token = sample_token(std::span(step.logits).last(config.vocab_size), options_.sampling, tokens_);
-  if (options_.choices != nullptr) options_.choices->push_back({token, std::move(trace)});
-  met_end_token_ = token == options_.end_of_turn || std::ranges::count(config.end_tokens, token) > 0;
-  if (!met_end_token_) tokens_.push_back(token);
-  step.token = token;
+  step.token = choose(std::span(step.logits).last(config.vocab_size), std::move(trace));
   return step;
+}
+
+void Generation::step_together(std::span<Generation* const> generations) {
+  std::vector<Session*> sessions;
+  std::vector<Index> tokens;
+  std::vector<AttentionTrace> traces(generations.size());
+  std::vector<AttentionTrace*> traced;
+  for (Generation* generation : generations) {
+    sessions.push_back(&generation->session_);
+    tokens.push_back(generation->tokens_.back());
+    traced.push_back(generation->options_.choices != nullptr ? &traces[traced.size()] : nullptr);
+  }
+  const std::vector<float> logits = Session::decode_together(sessions, tokens, traced);
+  const std::size_t vocabulary = logits.size() / generations.size();
+  for (std::size_t i = 0; i < generations.size(); ++i)
+    generations[i]->choose(std::span(logits).subspan(i * vocabulary, vocabulary), std::move(traces[i]));
+}
+
+Index Generation::choose(std::span<const float> logits, AttentionTrace trace) {
+  const Index token = sample_token(logits, options_.sampling, tokens_);
+  if (options_.choices != nullptr) options_.choices->push_back({token, std::move(trace)});
+  met_end_token_ = token == options_.end_of_turn || std::ranges::count(session_.model().config().end_tokens, token) > 0;
+  if (!met_end_token_) tokens_.push_back(token);
+  return token;
 }
 
 Index starting_capacity(Index prompt_length, Index max_new_tokens) {

@@ -43,6 +43,8 @@ class Generation {
   };
   // Reads one chunk of the prompt, or the latest token.
   Step step();
+  // A step of each generation, in one pass. They have one model, and none is reading or finished.
+  static void step_together(std::span<Generation* const> generations);
 
   bool is_reading() const { return session_.length() < std::ssize(prompt_); }
   bool met_end_token() const { return met_end_token_; }
@@ -52,6 +54,8 @@ class Generation {
   const std::vector<Index>& tokens() const { return tokens_; }
 
  private:
+  Index choose(std::span<const float> logits, AttentionTrace trace);
+
   Session& session_;
   std::span<const Index> prompt_;
   GenerationOptions options_;

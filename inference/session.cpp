@@ -120,6 +120,15 @@ std::vector<float> Session::decode(Index token, AttentionTrace* trace) {
   return logits;
 }
 
+std::vector<float> Session::decode_together(std::span<Session* const> sessions, std::span<const Index> tokens,
+                                            std::span<AttentionTrace* const> traces) {
+  std::vector<NextToken> sequences;
+  for (std::size_t i = 0; i < sessions.size(); ++i) sequences.push_back({&sessions[i]->state_, tokens[i], traces[i]});
+  std::vector<float> logits = sessions.front()->model_->decode(sequences);
+  for (std::size_t i = 0; i < sessions.size(); ++i) sessions[i]->history_.tokens.push_back(tokens[i]);
+  return logits;
+}
+
 std::vector<float> Session::score(std::span<const Index> tokens, std::span<const Index> targets) {
   std::vector<float> losses = model_->extend_scoring(state_, tokens, targets);
   history_.tokens.insert(history_.tokens.end(), tokens.begin(), tokens.end());

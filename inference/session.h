@@ -73,6 +73,10 @@ class Session {
   std::vector<float> prefill(std::span<const Index> prompt);
   // Reads one more token, and returns its logits.
   std::vector<float> decode(Index token, AttentionTrace* trace = nullptr);
+  // decode() for several sessions of one model, in one pass. Returns logits [sessions, vocabulary], and sets each trace
+  // that is not null.
+  static std::vector<float> decode_together(std::span<Session* const> sessions, std::span<const Index> tokens,
+                                            std::span<AttentionTrace* const> traces);
   // Reads more tokens in one pass, and returns each one's cross-entropy with its target.
   std::vector<float> score(std::span<const Index> tokens, std::span<const Index> targets);
 

@@ -23,6 +23,13 @@ struct InferenceState {
 };
 
 class ChunkedSequence;
+// A sequence's part in batched decoding.
+struct NextToken {
+  InferenceState* state;
+  Index token;
+  AttentionTrace* trace = nullptr;  // optional: is set to what attention read
+};
+
 class ShardScheduler;
 
 // With several ranks, every rank calls forward_backward() or idle_step() equally often, with the same `accumulating`
@@ -73,6 +80,9 @@ class Model {
   // The same, but returns each token's cross-entropy with its target. The full matrix of logits is never stored.
   std::vector<float> extend_scoring(InferenceState& state, std::span<const Index> tokens,
                                     std::span<const Index> targets) const;
+  // Feeds each sequence one token, and returns the logits [sequences, vocabulary]. On the CPU, up to kernels::kFewRows
+  // sequences get the bits that extend() would give them.
+  std::vector<float> decode(std::span<const NextToken> sequences) const;
 
   // Ranks may call forward() and extend() different numbers of times, and then all call join(). Under full sharding, a
   // rank that has finished keeps taking part in the all-gathers of weights until every rank has finished. No other
@@ -89,6 +99,8 @@ class Model {
 
   Variable extend_hidden(Tape& tape, ShardScheduler& scheduler, InferenceState& state, std::span<const Index> tokens,
                          Index read_count, bool skip_unread_rows, AttentionTrace* trace) const;
+  Variable head_input(Tape& tape, const Variable& hidden) const;
+  void number_layers(AttentionTrace& trace) const;
   Variable embedded(Tape& tape, std::span<const Index> tokens) const;
   void run_searches(ShardScheduler& scheduler, std::span<const Index> tokens, const Pass& pass,
                     std::span<MixerState> states) const;

@@ -53,9 +53,14 @@ Variable Model::final_hidden(Tape& tape, ShardScheduler& scheduler, std::span<co
   }
   scheduler.enter_next_group();
   if (narrowing_layer < 0) hidden = ops::pick_rows(tape, hidden, pass.read_rows);
-  hidden = ops::rms_norm(tape, hidden, final_norm_.variable, static_cast<float>(config_.norm_epsilon));
+  return head_input(tape, hidden);
+}
+
+Variable Model::head_input(Tape& tape, const Variable& hidden) const {
+  const Variable normalised =
+      ops::rms_norm(tape, hidden, final_norm_.variable, static_cast<float>(config_.norm_epsilon));
   // The head is linear, so its input can be divided in place of the much wider logits.
-  return multiplied(tape, hidden, 1 / config_.multipliers.logits_divisor);
+  return multiplied(tape, normalised, 1 / config_.multipliers.logits_divisor);
 }
 
 // Under full sharding, every pass needs the shards of all ranks. So a rank takes part in the other ranks' passes until

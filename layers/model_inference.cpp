@@ -7,13 +7,11 @@
 #include "layers/shard_scheduler.h"
 
 namespace spantrain::inline layers {
-namespace {
 
-void number_layers(AttentionTrace& trace, std::span<const Index> attention_layers) {
-  for (size_t i = 0; i < trace.size(); ++i) trace[i].layer = attention_layers[i];
+void Model::number_layers(AttentionTrace& trace) const {
+  const std::vector<Index> numbers = config_.attention_layers();
+  for (size_t i = 0; i < trace.size(); ++i) trace[i].layer = numbers[i];
 }
-
-}  // namespace
 
 InferenceState Model::start_sequence(Index capacity) const {
   InferenceState state;
@@ -32,7 +30,7 @@ Variable Model::extend_hidden(Tape& tape, ShardScheduler& scheduler, InferenceSt
   const Pass pass{.starts = starts, .read_rows = read_rows, .past = state.length, .trace = trace, .rotary = rotary()};
   Variable hidden = final_hidden(tape, scheduler, tokens, pass, skip_unread_rows, false, state.layers);
   state.length += count;
-  if (trace != nullptr) number_layers(*trace, config_.attention_layers());
+  if (trace != nullptr) number_layers(*trace);
   return hidden;
 }
 

@@ -10,7 +10,7 @@
 #include "core/files.h"
 #include "core/text.h"
 #include "data/training_data.h"
-#include "inference/generation.h"
+#include "inference/batched_generation.h"
 #include "inference/open_model.h"
 #include "tests/checkpoints/tiny_model.h"
 #include "tests/support/files.h"
@@ -111,6 +111,28 @@ TEST_CASE("generation equals rereading the whole sequence, for any chunk, and st
   const auto model = testing::tiny_model(config);
   CHECK(generate(*model, prompt, options) == cut);
   CHECK_THROWS_AS(generate(*model, {}, options), InputError);
+}
+
+TEST_CASE("a batch of prompts gets the continuations that each would get alone, whenever each ends") {
+  const auto model = testing::tiny_model(testing::tiny_config(AttentionKind::superlinear, kVocabulary));
+  const std::vector<Index> text = tiny_tokenizer().encode("Pack my box with five dozen liquor jugs, quickly!");
+  std::vector<GenerationRequest> requests;
+  std::vector<std::vector<Index>> wanted;
+  for (const Index new_tokens : {6, 0, 1, 9, 3}) {
+    GenerationRequest& request = requests.emplace_back();
+    request.prompt = std::span(text).subspan(new_tokens);
+    request.options.max_new_tokens = new_tokens;
+    request.options.prefill_chunk = 16;
+    wanted.push_back(generate(*model, request.prompt, request.options).value());
+  }
+  CHECK(generate_batch(*model, requests) == wanted);
+  Index asked = 0;
+  requests[3].options.should_stop = [&] { return ++asked > 5; };
+  CHECK_FALSE(generate_batch(*model, requests).has_value());
+
+  const Index one = Session(*model, {}, 1).most_bytes(1000);
+  CHECK(decoding_batch_size(*model, 1000, one / 2) == 1);
+  CHECK(decoding_batch_size(*model, 1000, 3 * one) == 3);
 }
 
 TEST_CASE("tokens are drawn from the softmax at the temperature") {

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <bit>
 #include <cmath>
+#include <deque>
 #include <nlohmann/json.hpp>
 #include <set>
 
@@ -12,6 +13,8 @@
 #include "data/needle_task.h"
 #include "data/ruler_labels.h"
 #include "distributed/ranks.h"
+#include "inference/batched_generation.h"
+#include "kernels/linear/linear.h"
 #include "trainer/eval/eval_progress.h"
 
 namespace spantrain::inline eval {
@@ -66,6 +69,26 @@ Evaluation::Answer unpacked_answer(const std::string& bytes) {
     answer.miss = {fields[3].get<MissKind>(), fields[4].get<std::string>(), fields[5].get<Index>()};
   return answer;
 }
+
+// A sample while it is being answered. It does not keep the prompt's text, which may be very long.
+struct OpenSample {
+  OpenSample(RulerSample whole, const PromptTemplate& prompt_template, const Tokenizer& tokenizer)
+      : sample(std::move(whole)), prompt(tokenizer.encode(sample.prompt(prompt_template))) {
+    for (std::string* text : {&sample.input, &sample.json}) std::string().swap(*text);
+  }
+
+  Evaluation::Answer judge(const std::vector<Index>& tokens, const Tokenizer& tokenizer, AnswerOrder order) const {
+    const std::string text = tokenizer.decode(tokens);
+    const AnswerScore result = sample.score(text);
+    Evaluation::Answer answer{text, result.score, result.exact, {}};
+    if (answer.score < 1) answer.miss = diagnose_miss(tokenizer, prompt, tokens, choices, result.expected, order);
+    return answer;
+  }
+
+  RulerSample sample;
+  std::vector<Index> prompt;
+  std::vector<Choice> choices;
+};
 
 }  // namespace
 
@@ -139,36 +162,50 @@ std::uint64_t Evaluation::digest() const {
   return sum;
 }
 
-std::optional<Evaluation::Answer> Evaluation::answer_case(const Model& model, GenerationOptions options,
-                                                          const Case& item) const {
-  RulerSample sample = item.sample();
-  const std::vector<Index> prompt = tokenizer_.encode(sample.prompt(template_));
-  for (std::string* text : {&sample.input, &sample.json}) std::string().swap(*text);  // they may be very long
-  options.max_new_tokens = sample.answer_tokens();
-  std::vector<Choice> choices;
-  options.choices = &choices;
-  const auto tokens = generate(model, prompt, options);
-  if (!tokens) return std::nullopt;
-
-  const std::string text = tokenizer_.decode(*tokens);
-  const AnswerScore result = sample.score(text);
-  Answer answer{text, result.score, result.exact, {}};
-  if (answer.score < 1) answer.miss = diagnose_miss(tokenizer_, prompt, *tokens, choices, result.expected, order_);
-  return answer;
+// None if it was stopped.
+std::vector<Evaluation::Answer> Evaluation::answer_batch(const Model& model, GenerationOptions options,
+                                                         std::span<const Index> numbers) const {
+  std::deque<OpenSample> samples;
+  std::vector<GenerationRequest> requests;
+  for (const Index number : numbers) {
+    OpenSample& open = samples.emplace_back(cases_[number].sample(), template_, tokenizer_);
+    options.max_new_tokens = open.sample.answer_tokens();
+    options.choices = &open.choices;
+    requests.push_back({open.prompt, options});
+  }
+  const auto continuations = generate_batch(model, requests);
+  std::vector<Answer> answers;
+  for (std::size_t i = 0; continuations && i < samples.size(); ++i)
+    answers.push_back(samples[i].judge((*continuations)[i], tokenizer_, order_));
+  return answers;
 }
 
-// The answers to the cases from `first` on, one by each rank. None if any rank was stopped.
+// Collective. The number of cases from `first` on that the ranks answer in one round. A batch's states may take a
+// sixteenth of a rank's memory, which is less than a memory plan leaves free.
+Index Evaluation::round_size(const Model& model, Index first) const {
+  const auto next =
+      std::span(cases_).subspan(first).first(std::min(kernels::kFewRows * world().size, std::ssize(cases_) - first));
+  const Index longest = std::ranges::max_element(next, {}, &Case::most_tokens)->most_tokens;
+  const Index memory = memory_capacity(model.device()) / (model.device() == Device::cpu ? world().local_size : 1);
+  return std::min(min_over_ranks(decoding_batch_size(model, longest, memory / 16)) * world().size, std::ssize(next));
+}
+
+// The answers to the next cases from `first` on, a batch by each rank. None if any rank was stopped.
 std::vector<Evaluation::Answer> Evaluation::answer_round(const Model& model, const GenerationOptions& options,
                                                          Index first) const {
-  const Index count = std::min<Index>(world().size, std::ssize(cases_) - first);
-  const bool has_case = world().rank < count;
-  const std::optional<Answer> own = has_case ? answer_case(model, options, cases_[first + world().rank]) : std::nullopt;
+  const Index count = round_size(model, first);
+  std::vector<Index> numbers;
+  for (Index i = world().rank; i < count; i += world().size) numbers.push_back(first + i);
+  const std::vector<Answer> own = answer_batch(model, options, numbers);
   model.join();
-  if (on_any_rank(has_case && !own)) return {};
+  if (on_any_rank(own.size() != numbers.size())) return {};
 
-  const std::vector<std::string> gathered = gather_from_ranks(own ? packed_answer(*own) : "");
   std::vector<Answer> answers;
-  for (Index rank = 0; rank < count; ++rank) answers.push_back(unpacked_answer(gathered[rank]));
+  for (std::size_t turn = 0; std::ssize(answers) < count; ++turn) {
+    for (const std::string& bytes : gather_from_ranks(turn < own.size() ? packed_answer(own[turn]) : "")) {
+      if (!bytes.empty()) answers.push_back(unpacked_answer(bytes));
+    }
+  }
   return answers;
 }
 

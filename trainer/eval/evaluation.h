@@ -55,7 +55,7 @@ class Evaluation {
   };
 
   // Collective. Generates an answer to each sample, and shows progress on standard error. The ranks take the samples in
-  // turn. If should_stop() is true on any rank, all return nothing.
+  // turn, and each decodes a batch of them together. If should_stop() is true on any rank, all return nothing.
   std::optional<std::vector<Answer>> answer(const Model& model, bool skip_unread_rows,
                                             const std::function<bool()>& should_stop) const;
   std::map<CellKey, ScoreStats> cell_stats(std::span<const Answer> answers) const;
@@ -69,7 +69,8 @@ class Evaluation {
     Index most_tokens;  // from the row's real size, since the length that it states may be wrong
   };
 
-  std::optional<Answer> answer_case(const Model& model, GenerationOptions options, const Case& item) const;
+  std::vector<Answer> answer_batch(const Model& model, GenerationOptions options, std::span<const Index> numbers) const;
+  Index round_size(const Model& model, Index first) const;
   std::vector<Answer> answer_round(const Model& model, const GenerationOptions& options, Index first) const;
   std::string prediction_line(Index number, const Answer& answer) const;
 
