@@ -67,9 +67,6 @@ EvalSuite suite_of(const EvalOptions& options, const OpenedModel& opened) {
   const DataSettings& data = opened.settings.data;
   EvalSuite suite;
   suite.skip_unread_rows = opened.settings.skip_unread_rows;
-  // A run folder stands for one of its checkpoints.
-  const fs::path& model = fs::is_regular_file(opened.stored.path) ? opened.stored.path : options.model;
-  suite.settings.add("model", Node::string(model.string()));
   if (options.text.empty()) record_prompting(data, suite.settings);
   if (!options.text.empty()) {
     record_file("text", options.text, suite.settings);
