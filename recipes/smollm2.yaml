@@ -2,7 +2,7 @@
 # at 64K. The model is downloaded on first use. docs/smollm2.md explains each choice.
 #
 #   spantrain train smollm2 --out runs/smollm2
-seed: 3
+seed: 4
 model: {from: "hf://HuggingFaceTB/SmolLM2-135M-Instruct"}
 precision: auto
 # Adapters on the queries and keys of the layers that search. Every other weight of the model stays as it is.
@@ -25,7 +25,8 @@ attention:
   router_loss: needle
 data:
   template: model
-  tasks: [niah_multikey_1]
+  tasks: {niah_multikey_1: 3}
+  file: {"builtin:prose": 1} # without plain text, the adapters raise the perplexity
   wordings: [ruler, code, locker, ledger, reminder, record, ticket]
   keys: 16
   questions: 8
@@ -33,8 +34,8 @@ data:
 optimizer: {lr: 1.0e-3, warmup: 5}
 stages:
   # The adapters learn to copy the value of the key that was asked for, and not the nearest value.
-  - {name: read, length: 1k, min_length: 640, steps: 160, attention: {kind: dense}}
-  - {name: read-far, length: 3k, min_length: 2k, steps: 50, attention: {kind: dense}, optimizer: {lr: 5.0e-4}}
+  - {name: read, length: 1k, min_length: 640, steps: 212, attention: {kind: dense}}
+  - {name: read-far, length: 3k, min_length: 2k, steps: 68, attention: {kind: dense}, optimizer: {lr: 5.0e-4}}
   # The search learns alone, which takes only the model's first two layers.
   - name: search
     length: 4k
