@@ -138,30 +138,17 @@ class Convolution {
         Floats sums[kRowGroup];
 #pragma GCC unroll 8
         for (Floats& sum : sums) sum = zeros();
-        Index k = 0;
-        for (; k + kTapGroup <= taps; k += kTapGroup)
-          add_taps<kTapGroup>(weights.from(k, i), tile.from(first + k, i), sums);
-        for (; k < taps; ++k) add_taps<1>(weights.from(k, i), tile.from(first + k, i), sums);
+        for (Index k = 0; k < taps; ++k) {
+          const Floats weight = load(weights[k] + i);
+#pragma GCC unroll 8
+          for (Index r = 0; r < kRowGroup; ++r) sums[r] = hn::MulAdd(weight, load(tile[first + k + r] + i), sums[r]);
+        }
 #pragma GCC unroll 8
         for (Index r = 0; r < kRowGroup; ++r) {
-          hwy::Prefetch(touched[first + r + kRowGroup] + i);
+          prefetch(touched[first + r + kRowGroup] + i, 1);
           if (first + r < rows) take(first + r, i, lanes, sums[r]);
         }
       });
-    }
-  }
-
-  // sums[r] += weights[k] tile[r + k] for kTaps taps, with each row of the tile loaded once.
-  template <Index kTaps>
-  static HWY_INLINE void add_taps(Rows<const float> weights, Rows<const float> tile, Floats (&sums)[kRowGroup]) {
-    Floats inputs[kRowGroup + kTaps - 1];
-#pragma GCC unroll 16
-    for (Index row = 0; row < kRowGroup + kTaps - 1; ++row) inputs[row] = load(tile[row]);
-#pragma GCC unroll 4
-    for (Index k = 0; k < kTaps; ++k) {
-      const Floats weight = load(weights[k]);
-#pragma GCC unroll 8
-      for (Index r = 0; r < kRowGroup; ++r) sums[r] = hn::MulAdd(weight, inputs[r + k], sums[r]);
     }
   }
 
