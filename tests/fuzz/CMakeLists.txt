@@ -36,5 +36,5 @@ spantrain_task_list(data)
 fuzzed(checkpoints attention_keys checksum config_json families/* half_floats hub/name json_object safetensors
        stored_tensor tensor_names)
 fuzzed(config *section* fields node parse rank_timeout read_yaml recipe stages)
-fuzzed(trainer report/expert_load report/run_record report/score_record run/log_lines run/metrics run/score_log
-       run/set_aside)
+fuzzed(trainer report/expert_load report/run_record report/score_record report/settings run/log_lines run/metrics
+       run/score_log run/set_aside)
