@@ -26,7 +26,7 @@ class ChatFormat {
   std::string prompt(const Conversation& conversation) const;
   // Loss lies on the template's {% generation %} blocks if it has any. Otherwise it lies on each assistant's turn, from
   // where generation would start to the token that ends the turn.
-  ChatText training_text(const Conversation& conversation) const;
+  ChatText training_text(const Conversation& given) const;
   const TurnDelimiters& delimiters() const { return delimiters_; }
 
  private:

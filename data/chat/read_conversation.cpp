@@ -46,7 +46,7 @@ bool read_flag(const Json& message, const char* key, bool fallback) {
   if (!has_field(message, key)) return fallback;
   const Json& flag = message[key];
   require(flag.is_boolean() || flag == 0 || flag == 1, R"("{}" must be 0 or 1)", key);
-  return flag == true || flag == 1;
+  return flag.is_boolean() ? flag.get<bool>() : flag == 1;
 }
 
 bool read_learnt(const Json& message, DataVersion version) {

@@ -34,7 +34,7 @@ class RowSelection {
     std::uint32_t number;
   };
 
-  void select(Index row, Overlong rule);
+  void select(Index number, Overlong rule);
   Range tokens_of(Piece piece) const;
 
   std::shared_ptr<const TokenFile> file_;

@@ -44,7 +44,7 @@ class Connection final : public httplib::Stream {
   // Once the headers are read. Turns off the library's routing, ranges, forms and compression of responses.
   void prepare(httplib::Request& request, Index body_bytes) {
     allowance_ = 2 * body_bytes;  // a chunked body also has the chunks' sizes
-    path_ = std::exchange(request.path, "/");
+    path_ = std::exchange(request.path, std::string("/"));
     request.ranges.clear();
     request.headers.erase("Content-Type");
     request.headers.erase("Accept-Encoding");

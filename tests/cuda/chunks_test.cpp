@@ -51,7 +51,8 @@ TEST_CASE("a GPU's chunks follow the CPU's one pass, and offloading their state 
       {chunked_config("*M*", SearchKey::pooled), {.router_loss = RouterLoss::distill}},
       {chunked_config("**", SearchKey::pooled), {.router_loss = RouterLoss::needle, .router_only = true}}};
   for (auto [config, options] : cases) {
-    INFO(config.pattern());
+    const std::string pattern = config.pattern();
+    INFO(pattern);
     const std::vector<float> wanted = step_on(Device::cpu, config, options);
     options.split.chunk = 11;
     const std::vector<float> chunked = step_on(gpu, config, options);

@@ -57,7 +57,8 @@ TEST_CASE("templates render as Jinja's do") {
       {"{{ 'a\n\nb' | indent(2) }} {{ 'élan VITAL' | capitalize }} {{ d.get('z') }} {{ 'ab'.startswith(('x', 'a')) }}",
        "a\n\n  b Élan vital None True"}};
   for (const auto& [source, text] : cases) {
-    INFO(std::string(source));
+    const std::string shown = source;
+    INFO(shown);
     CHECK(rendered(source) == text);
   }
 }
@@ -76,7 +77,8 @@ TEST_CASE("a template's faults, and what is not supported, are refused by name a
       {"{{ 1 // 0 }}", "division by zero"},
       {"{{ 2 ** 64 }}", "does not fit"}};
   for (const auto& [source, message] : cases) {
-    INFO(std::string(source));
+    const std::string shown = source;
+    INFO(shown);
     CHECK_THROWS_WITH_AS(rendered(source), doctest::Contains(message), InputError);
   }
 }
@@ -100,7 +102,8 @@ TEST_CASE("a template's time, depth and output are bounded") {
       {grown("[]", "[s.x, s.x]", "{{ s.x == s.x }}"), "too many steps"},
       {grown("1", "s"), "a namespace inside"}};
   for (const auto& [source, message] : cases) {
-    INFO(source.substr(0, 100));
+    const std::string shown = source.substr(0, 100);
+    INFO(shown);
     CHECK_THROWS_WITH_AS(rendered(source), doctest::Contains(message), InputError);
   }
 }

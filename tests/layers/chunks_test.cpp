@@ -82,6 +82,19 @@ TEST_CASE("with chunks, only the keys, the values and their gradients grow with 
   CHECK((peak_of(Device::meta, 200'000) - peak_of(Device::meta, 100'000)) / 100'000 < 2 * kStateOfToken);
 }
 
+// The positions that a rank computes, in all of its chunks.
+std::vector<Index> own_positions(Index length, Index chunk, int size, int rank) {
+  std::vector<Index> positions;
+  for (const Segments& segments : cut_sequence(length, chunk, {size, rank})) {
+    CHECK(segments.own_packed().back().end <= std::max<Index>(chunk, 2) + 3);
+    for (const Range rows : segments.own()) {
+      CHECK_FALSE(rows.empty());
+      for (Index row = rows.begin; row < rows.end; ++row) positions.push_back(row);
+    }
+  }
+  return positions;
+}
+
 TEST_CASE("the ranks' segments cover a sequence once, and give every rank the same share of late positions") {
   for (const int size : {1, 2, 3}) {
     for (const Index length : {6, 7, 61, 600}) {
@@ -89,15 +102,9 @@ TEST_CASE("the ranks' segments cover a sequence once, and give every rank the sa
         std::vector<int> times_covered(length);
         std::vector<Index> position_sums(size);
         for (int rank = 0; rank < size; ++rank) {
-          for (const Segments& segments : cut_sequence(length, chunk, {size, rank})) {
-            CHECK(segments.own_packed().back().end <= std::max<Index>(chunk, 2) + 3);
-            for (const Range rows : segments.own()) {
-              CHECK_FALSE(rows.empty());
-              for (Index row = rows.begin; row < rows.end; ++row) {
-                ++times_covered[row];
-                position_sums[rank] += row;
-              }
-            }
+          for (const Index position : own_positions(length, chunk, size, rank)) {
+            ++times_covered[position];
+            position_sums[rank] += position;
           }
         }
         CHECK(times_covered == std::vector<int>(length, 1));

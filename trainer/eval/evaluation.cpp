@@ -119,8 +119,12 @@ Evaluation::Evaluation(const EvalGrid& grid, const Tokenizer& tokenizer)
         const Index samples = grid.samples.at(length);
         const bool has_depth = task_named(task).has_evidence;
         const CellKey cell{task, length, has_depth ? depth_at(place, grid.depths) : 0};
-        const std::optional<double> depth = has_depth ? std::optional(cell.depth / 100) : std::nullopt;
-        const Index first = has_depth ? 0 : place * samples;
+        std::optional<double> depth;
+        Index first = place * samples;  // without a depth, the places only add samples
+        if (has_depth) {
+          depth = cell.depth / 100;
+          first = 0;
+        }
         for (Index number = first; number < first + samples; ++number)
           cases_.push_back({cell, [=] { return generator->sample(task, length, number, depth); }, true, length});
       }
