@@ -82,8 +82,8 @@ TEST_CASE_FIXTURE(Project, "a fine-tune that stops at every step is the unbroken
 
 TEST_CASE_FIXTURE(Project, "a run tells of long rows, expert load and validation loss") {
   const Outcome outcome = train(kExperts + own_data(*this));
-  for (const char* part : {"warning: stage 0, training", "train.jsonl", "warning: stage 1, validation", "held.jsonl",
-                           "step 4: validation loss", "  load "}) {
+  for (const char* part : {"warning: stages 0, 1, training", "train.jsonl", "warning: stages 0, 1, validation",
+                           "held.jsonl", "step 4: validation loss", "  load "}) {
     CHECK_MESSAGE(outcome.says(part), part, " is not in: ", outcome.errors);
   }
   const std::vector<json> lines = metrics();
