@@ -30,9 +30,9 @@ set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 
 set(CPACK_GENERATOR DEB)
 set(CPACK_PACKAGE_CONTACT "The spantrain authors")
-set(CPACK_PACKAGE_DESCRIPTION_SUMMARY "Trainer for hybrid Mamba-2 and Superlinear attention models")
-set(CPACK_PACKAGE_DESCRIPTION "Trains and fine-tunes models of the Nemotron-H family on long contexts, scores
-them on RULER's needle tasks, and exports folders that transformers loads.")
+set(CPACK_PACKAGE_DESCRIPTION_SUMMARY "Trainer that gives language models Superlinear attention")
+set(CPACK_PACKAGE_DESCRIPTION "Trains and fine-tunes transformers and Mamba-2 hybrids on long contexts,
+scores them on RULER's tasks, and exports folders that transformers loads.")
 set(CPACK_RESOURCE_FILE_LICENSE ${PROJECT_SOURCE_DIR}/LICENSE)
 set(CPACK_STRIP_FILES ON)
 # Whatever the builder's umask, every user must be able to read what is installed.
